@@ -1,0 +1,1 @@
+"""Elastic waves driven by noise, on FEniCSx."""

@@ -1,0 +1,1 @@
+"""Assembly and solvers, which know the shape of a step but no scheme."""

@@ -1,0 +1,1 @@
+"""Services for every layer: checks, MPI, compilers and DOLFINx versions."""

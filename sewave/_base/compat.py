@@ -1,0 +1,27 @@
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11 that sewave meets."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from sewave._base.checks import Array
+
+
+def create_mesh(comm: MPI.Comm, cells: np.ndarray, x: Array, element: Any) -> dolfinx.mesh.Mesh:
+    """Call `dolfinx.mesh.create_mesh`, whose argument order depends on the version."""
+    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=element)
+
+
+def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
+    """Return the reference points at which `space` interpolates."""
+    points = space.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def coordinate_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Return the geometry nodes of each cell, of shape (cells, nodes)."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap

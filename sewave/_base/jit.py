@@ -1,0 +1,57 @@
+"""FFCx compilation through sewave's cache.
+
+DOLFINx's own cache times out when ranks on COMM_SELF compile the same form, and stays locked
+after a killed compile.
+"""
+
+import sys
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import ffcx
+import ffcx.naming
+import numpy as np
+import ufl
+
+from sewave._base.cache import cached_folder
+from sewave._base.checks import Array
+
+
+def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
+    """Return `dolfinx.fem.form(form)`. Collective on the mesh's communicator."""
+    return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form))
+
+
+class Tabulator:
+    """Values of a UFL expression at the same reference points of many cells."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, expression: Any, points: Array) -> None:
+        self._mesh = mesh
+        self._shape = (len(points), *expression.ufl_shape)
+        self._expression = dolfinx.fem.Expression(
+            expression, points, MPI.COMM_SELF, jit_options=_warm((expression, points)),
+            dtype=np.float64,
+        )  # fmt: skip
+
+    def __call__(self, cells: np.ndarray) -> Array:
+        """Return an array of shape (cells, points, *value shape)."""
+        values = self._expression.eval(self._mesh, np.asarray(cells, dtype=np.int32))
+        return values.reshape(len(cells), *self._shape)
+
+
+def _warm(item: Any) -> dict[str, Path]:
+    """Compile `item` if no one has, and return the JIT options that find it."""
+    options = {"scalar_type": np.float64}
+    setting = (
+        sys.version, sysconfig.get_platform(), sysconfig.get_config_var("CFLAGS"),
+        ffcx.get_options(options), dolfinx.jit.get_options({"cache_dir": "."}),
+    )  # fmt: skip
+    folder = cached_folder(
+        ffcx.naming.compute_signature([item], repr(setting)),
+        lambda draft: dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, options, {"cache_dir": draft}),
+    )
+    return {"cache_dir": folder}

@@ -1,0 +1,59 @@
+"""Waiting without spinning, and failing on all ranks at once."""
+
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def wait_until(ready: Callable[[], object]) -> None:
+    """Poll with short sleeps: a blocking MPI call spins, and starves ranks that share a core."""
+    pause = 1e-5
+    while not ready():
+        time.sleep(pause)
+        pause = min(1.5 * pause, 2e-3)
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """If the block raises on any rank of `comm`, raise on all. Collective.
+
+    Every rank gets the error of the lowest rank that failed. The block must not fail on only some
+    ranks ahead of a collective call of its own.
+    """
+    if comm.size == 1:
+        yield
+        return
+    own = None
+    try:
+        yield
+    except Exception as error:
+        own = error
+    wait_until(comm.Ibarrier().Test)
+    first = comm.allreduce(comm.size if own is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(own and _portable(own), root=first)
+        raise own if own is not None and comm.rank == first else shared
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, unless the environment sets a thread count."""
+    chosen = any(os.environ.get(name) for name in _THREAD_SETTINGS)
+    with threadpool_limits(limits=None if chosen else 1, user_api="blas"):
+        yield

@@ -1,0 +1,1 @@
+"""What is solved: mesh, material, loads and the Brownian path."""

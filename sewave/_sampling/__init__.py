@@ -1,0 +1,1 @@
+"""Samples run in batches over MPI and reduced to statistics."""

@@ -1,0 +1,1 @@
+"""Time-stepping schemes, each as the UFL forms of one step."""

@@ -1,0 +1,1 @@
+"""Studies that couple several resolutions on the same paths."""
