@@ -1,0 +1,63 @@
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401  (before dolfinx)
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+TESTS = Path(__file__).parent
+# os.environ is a copy from before MPI started, so it lacks the variables of this process's own
+# MPI job, which would mislead the jobs that the tests launch.
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    **os.environ,
+    "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
+}
+
+
+def mpi_command(ranks, *arguments):
+    launcher = shutil.which("mpirun", path=ENVIRONMENT["PATH"])
+    return [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+
+
+def launch(ranks, *arguments, timeout=240, cwd=None, **environment):
+    """Run `python arguments...` on real ranks and return what they printed."""
+    with subprocess.Popen(
+        mpi_command(ranks, *arguments),
+        env=ENVIRONMENT | environment,
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as job:
+        try:
+            out, err = job.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            job.terminate()  # not kill: mpirun must live to end its ranks
+            pytest.fail(f"ranks still running after {timeout} s: {job.communicate(timeout=30)}")
+    assert job.returncode == 0, out + err
+    return out
+
+
+@pytest.fixture
+def mpirun(tmp_path):
+    """Run Python source on real ranks; an exception on any of them fails the test."""
+
+    def run(ranks, source, **options):
+        script = tmp_path / "ranks.py"
+        script.write_text("from mpi4py import MPI\n" + textwrap.dedent(source), encoding="utf-8")
+        return launch(ranks, "-m", "mpi4py", script, **options)
+
+    return run
