@@ -25,3 +25,8 @@ def coordinate_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Return the geometry nodes of each cell, of shape (cells, nodes)."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
+    """Tell whether `tags` were made on `mesh`; their topology is wrapped in some versions."""
+    return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
