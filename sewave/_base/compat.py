@@ -11,8 +11,15 @@ from sewave._base.checks import Array
 
 
 def create_mesh(comm: MPI.Comm, cells: np.ndarray, x: Array, element: Any) -> dolfinx.mesh.Mesh:
-    """Call `dolfinx.mesh.create_mesh`, whose argument order depends on the version."""
-    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=element)
+    """Create a mesh with ghost cells across shared facets, as DOLFINx's own generators do."""
+    partitioner = None
+    if comm.size > 1:
+        ghosts = dolfinx.mesh.GhostMode.shared_facet
+        try:
+            partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
+        except TypeError:  # older versions do not ask how many cells may share a facet
+            partitioner = dolfinx.mesh.create_cell_partitioner(ghosts)
+    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=element, partitioner=partitioner)
 
 
 def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
