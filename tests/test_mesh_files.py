@@ -262,6 +262,16 @@ def test_xdmf_from_meshio(tmp_path, storage):
         assert read_mesh(path).regions == {0: 0, 4: 4}
 
 
+def test_second_order_xdmf_with_tagged_sides(tmp_path):
+    points = [(0, 0), (1, 0), (0, 1), (0.5, -0.1), (0.5, 0.5), (0, 0.5)]
+    cells = [("vertex", [[2]]), ("line3", [[0, 1, 3]]), ("triangle6", [range(6)])]
+    mesh = meshio.Mesh(points, cells, cell_data={"tags": [[1], [2], [3]]})
+    meshio.xdmf.write(tmp_path / "part.xdmf", mesh)
+    domain = read_mesh(tmp_path / "part.xdmf")
+    assert (domain.regions, domain.boundaries) == ({3: 3}, {2: 2})
+    assert domain.mesh.geometry.x[coordinate_dofmap(domain.mesh)[0, 5]].tolist() == [0.5, -0.1, 0]
+
+
 def test_damaged_xdmf(read, tmp_path):
     path, store = tmp_path / "part.xdmf", tmp_path / "part.h5"
     meshio.xdmf.write(path, meshio.Mesh(SQUARE, [("quad", [[0, 1, 2, 3]])]))

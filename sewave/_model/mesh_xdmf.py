@@ -2,19 +2,25 @@
 
 import math
 import warnings
+from itertools import groupby
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from meshio import ReadError
-from meshio.xdmf.common import translate_mixed_cells
 
 from sewave._base.checks import Array
-from sewave._model.mesh_arrays import SHAPES, Block, Names, rows_by_tag, shape_of
+from sewave._model.mesh_arrays import SHAPES, Block, Names, rows_by_tag
 
 _ALIASES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _ALIASES |= {"quadrilateral": "quad", "tetrahedron": "tetra", "tet": "tetra", "hex": "hexahedron"}
+# The shape and node count of each code in a mixed topology.
+_CODES = {
+    1: ("vertex", 1), 2: ("line", 2), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4),
+    7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3), 35: ("quad", 9),
+    36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10), 48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}  # fmt: skip
 
 
 def read_xdmf(path: Path) -> tuple[Array, list[Block], Names]:
@@ -58,11 +64,7 @@ def _topology(topology: Element | None, path: Path) -> list[Block]:
         raise ValueError("its topology holds numbers that are not node indices")
     nodes = nodes.astype(np.int64)
     if kind.lower() == "mixed":
-        try:
-            mixed = translate_mixed_cells(nodes.ravel())
-        except (ReadError, LookupError) as error:
-            raise ValueError("its mixed topology is damaged or has unsupported cells") from error
-        return [Block(shape_of(cells.type), cells.data, {}) for cells in mixed]
+        return _mixed(nodes.ravel().tolist())
     shape = kind.lower().partition("_")[0]
     shape = _ALIASES.get(shape, shape)
     if shape not in SHAPES:
@@ -73,6 +75,24 @@ def _topology(topology: Element | None, path: Path) -> list[Block]:
         claimed = topology.get("NumberOfElements")
         raise ValueError(f"its header claims {claimed} elements, but it holds {len(nodes)}")
     return [Block(shape, nodes, {})]
+
+
+def _mixed(stream: list[int]) -> list[Block]:
+    """Split a mixed topology, in which each element is a type code and then its nodes."""
+    elements, end = [], 0
+    while end < len(stream):
+        code = stream[end]
+        if code not in _CODES:
+            raise ValueError(f"its mixed topology has the unsupported cell type {code}")
+        start = end + (2 if code <= 2 else 1)  # points and lines also give their node count
+        end = start + _CODES[code][1]
+        elements.append((code, stream[start:end]))
+    if end > len(stream) or not elements:
+        raise ValueError("its mixed topology is truncated")
+    return [
+        Block(_CODES[code][0], np.array([nodes for _, nodes in run]), {})
+        for code, run in groupby(elements, key=lambda element: element[0])
+    ]
 
 
 def _tags(grid: Element, count: int, path: Path) -> list[tuple[Element, np.ndarray]]:
