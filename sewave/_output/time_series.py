@@ -1,0 +1,167 @@
+"""Time series of Functions, in files that ParaView opens."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from sewave._base.checks import finite_array, integer
+from sewave._base.parallel import together
+
+_HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+_TAIL = b"</Collection>\n</VTKFile>\n"
+# DOLFINx leaves ">" in a name unescaped, which VTK cannot read. This holds its place.
+_GREATER = "\x7f"
+
+
+class TimeSeries:
+    """A `.pvd` time series for ParaView, of fields of any degree on one mesh.
+
+    Use it in a `with` block. The data of `wave.pvd` goes into the folder `wave_data` beside it,
+    and is readable after each write, so also if the run stops early. All ranks of the mesh's
+    communicator call; ranks that each hold their own mesh need different paths.
+
+    Example:
+        >>> with TimeSeries("results/wave.pvd", every=10) as series:
+        ...     solve(problem, path, callback=series)
+
+    Args:
+        path: The file to open in ParaView; `.pvd` is added if it lacks that suffix. The first
+            write creates missing folders and replaces an earlier series.
+        every: As a callback, write only the steps that are multiples of this.
+
+    Attributes:
+        path: The `.pvd` file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, every: int = 1) -> None:
+        path = Path(path)
+        self.path = path if path.suffix.lower() == ".pvd" else Path(f"{path}.pvd")
+        self._index = self.path.absolute()
+        self._folder = self._index.with_name(f"{self.path.stem}_data")
+        self._count = 0
+        self._every = integer("every", every)
+        self._mesh: Any = None
+        self._file: Any = None
+        self._closed = False
+        self._copies: dict[tuple[str, Any], dolfinx.fem.Function] = {}
+
+    def __enter__(self) -> "TimeSeries":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._file is not None:
+            self._file.close()
+        self._file, self._closed = None, True
+        self._copies.clear()
+
+    def __call__(
+        self, step: int, t: float, u: dolfinx.fem.Function, v: dolfinx.fem.Function
+    ) -> None:
+        """Write "u" and "v" if `step` is a multiple of `every`. Collective."""
+        if step % self._every == 0:
+            self.write(t, u=u, v=v)
+
+    def write(
+        self,
+        t: float,
+        named: Mapping[str, dolfinx.fem.Function] | None = None,
+        /,
+        **fields: dolfinx.fem.Function,
+    ) -> None:
+        """Write Functions at time `t`, leaving them as they are. Collective.
+
+        Args:
+            t: The time.
+            named: Functions by name, for names that cannot be keywords.
+            **fields: Functions by name. Their degrees and shapes may differ.
+
+        Raises:
+            OSError: On every rank, if the path cannot be written.
+        """
+        if self._closed:
+            raise ValueError(f"the time series {self.path} is closed")
+        if not isinstance(named, Mapping | None):
+            raise TypeError("fields need names, as in write(t, u=u) or write(t, {'u': u})")
+        t = float(finite_array("t", t))
+        fields = {**(named or {}), **fields}
+        if not fields:
+            raise ValueError("there is no field to write: give some, as in write(t, u=u)")
+        for name, field in fields.items():
+            if not isinstance(name, str) or not name or not name.isprintable():
+                raise ValueError(f"a field's name must be printable text, got {name!r}")
+            if not isinstance(field, dolfinx.fem.Function):
+                raise TypeError(f"{name!r} must be a Function, got {type(field).__name__}")
+            self._mesh = self._mesh or field.function_space.mesh
+            if field.function_space.mesh.ufl_domain() != self._mesh.ufl_domain():
+                raise ValueError(f"{name!r} is on another mesh than the series' first field")
+        if self._file is None:
+            self._open()
+        self._file.write_function(self._copy(fields), t)
+
+        rank, number = self._mesh.comm.rank, f"{self._count:06}"
+        self._count += 1
+        piece, whole = f"step_p{rank}_{number}.vtu", f"step{number}.pvtu"
+        with self._writing():
+            for file in [self._folder / piece] + [self._folder / whole] * (rank == 0):
+                file.stat()  # DOLFINx ignores a file that it cannot write
+                if any(">" in name for name in fields):
+                    file.write_bytes(file.read_bytes().replace(_GREATER.encode(), b"&gt;"))
+        with self._writing():
+            if rank == 0:
+                source = quoteattr(f"{self._folder.name}/{whole}")
+                with open(self._index, "r+b") as index:
+                    index.seek(-len(_TAIL), os.SEEK_END)
+                    index.write(f'<DataSet timestep="{t!r}" file={source}/>\n'.encode() + _TAIL)
+
+    def _open(self) -> None:
+        # The index is our own, since DOLFINx writes its index only on closing, and gives all
+        # times and ranks one file if the name has a second dot.
+        with self._writing():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self._folder).close()
+            if self._mesh.comm.rank == 0:
+                self._index.write_bytes(_HEAD + _TAIL)
+        self._file = dolfinx.io.VTKFile(self._mesh.comm, self._folder / "step.pvd", "w")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with together(self._mesh.comm):
+            try:
+                yield
+            except OSError as error:
+                raise type(error)(f"cannot write the time series {self.path}: {error}") from None
+
+    def _copy(self, fields: Mapping[str, dolfinx.fem.Function]) -> list[dolfinx.fem.Function]:
+        """Return named copies on one set of evenly spaced nodes, which is what VTK assumes."""
+        elements = [field.function_space.ufl_element() for field in fields.values()]
+        geometry = self._mesh.ufl_domain().ufl_coordinate_element()
+        degree = max(element.embedded_superdegree for element in [geometry, *elements])
+        broken = any(e.embedded_superdegree > 0 and e not in ufl.H1 for e in elements)
+        copies = []
+        for (name, field), own in zip(fields.items(), elements, strict=True):
+            cellwise = own.embedded_superdegree == 0
+            element = basix.ufl.element(
+                "Lagrange", self._mesh.basix_cell(), 0 if cellwise else degree,
+                basix.LagrangeVariant.equispaced, discontinuous=cellwise or broken,
+                shape=field.ufl_shape or None,
+            )  # fmt: skip
+            if (name, element) not in self._copies:
+                space = dolfinx.fem.functionspace(self._mesh, element)
+                self._copies[name, element] = dolfinx.fem.Function(
+                    space, name=name.replace(">", _GREATER), dtype=np.float64
+                )
+            copy = self._copies[name, element]
+            copy.interpolate(field)
+            copy.x.scatter_forward()
+            copies.append(copy)
+        return copies
