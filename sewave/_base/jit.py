@@ -32,6 +32,11 @@ class Tabulator:
     def __init__(self, mesh: dolfinx.mesh.Mesh, expression: Any, points: Array) -> None:
         self._mesh = mesh
         self._shape = (len(points), *expression.ufl_shape)
+        self._numbers = None
+        if not ufl.domain.extract_domains(expression):  # DOLFINx cannot evaluate bare numbers
+            parts = [expression[i] for i in np.ndindex(expression.ufl_shape)]
+            self._numbers = np.reshape([float(part) for part in parts], expression.ufl_shape)
+            return
         self._expression = dolfinx.fem.Expression(
             expression, points, MPI.COMM_SELF, jit_options=_warm((expression, points)),
             dtype=np.float64,
@@ -39,6 +44,8 @@ class Tabulator:
 
     def __call__(self, cells: np.ndarray) -> Array:
         """Return an array of shape (cells, points, *value shape)."""
+        if self._numbers is not None:
+            return np.tile(self._numbers, (len(cells), self._shape[0]) + (1,) * self._numbers.ndim)
         values = self._expression.eval(self._mesh, np.asarray(cells, dtype=np.int32))
         return values.reshape(len(cells), *self._shape)
 

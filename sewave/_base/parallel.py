@@ -5,12 +5,22 @@ import pickle
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def comm_of(mesh: Any) -> MPI.Comm:
+    """Return the communicator to use for a mesh's collectives.
+
+    A serial mesh's own duplicate is avoided: once mpi4py has pickled over a communicator, freeing
+    it while an exception unwinds leaves a lock held, and the process hangs.
+    """
+    return MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm
 
 
 def wait_until(ready: Callable[[], object]) -> None:

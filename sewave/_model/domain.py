@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sewave._base.compat import tags_belong_to
-from sewave._base.parallel import together
+from sewave._base.parallel import comm_of, together
 
 Indices = NDArray[np.int32]
 
@@ -82,7 +82,7 @@ class Domain:
         boundaries: Mapping[str, int] | None,
     ) -> None:
         """Keep this rank's part of each group, and agree on which exist. Collective."""
-        comm = self.mesh.comm
+        comm = comm_of(self.mesh)
         cell_numbers = set().union(*comm.allgather(set(cells)))
         facet_numbers = set().union(*comm.allgather(set(facets)))
         self._cells, self._facets = cells, facets

@@ -18,7 +18,7 @@ import ufl
 
 from sewave._base.checks import Array, finite_array, integer, positive
 from sewave._base.jit import compile_form
-from sewave._base.parallel import one_blas_thread, together
+from sewave._base.parallel import comm_of, one_blas_thread, together
 from sewave._model.covariance import Kernel
 
 _LANDMARKS = (1024, 2048, 4096)  # tried in turn to reach a fraction
@@ -88,7 +88,7 @@ class KarhunenLoeve:
             else:
                 spectrum = _Spectrum(nodes, kernel, max(_LANDMARKS[0], _PER_MODE * modes))
                 (values, gram), total = spectrum.modes(modes), spectrum.total
-            self.eigenvalues: Array = mesh.comm.bcast(np.linalg.eigvalsh(gram)[::-1].copy())
+            self.eigenvalues: Array = comm_of(mesh).bcast(np.linalg.eigvalsh(gram)[::-1].copy())
         self.captured = min(1.0, float(self.eigenvalues.sum() / total))
         space = dolfinx.fem.functionspace(mesh, (*element, (len(gram),)))
         self.functions = dolfinx.fem.Function(space, name="modes", dtype=np.float64)
@@ -129,7 +129,7 @@ class _Nodes:
     """This rank's nodes, ghosts last, and the mass matrix of its own cells."""
 
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
-        self.space, self.comm = space, space.mesh.comm
+        self.space, self.comm = space, comm_of(space.mesh)
         self.count = space.dofmap.index_map.size_global
         self.owned = space.dofmap.index_map.size_local
         form = compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
@@ -211,7 +211,7 @@ class _Spectrum:
                 if np.any(np.einsum("ij,ij->i", tall, tall) > variance[near] + 1e-6 * largest):
                     raise ValueError(_NOT_DEFINITE)
                 gram += tall[: len(rows)].T @ (block[:, near] @ tall)
-        gram = comm.reduce(gram)
+        gram = np.asarray(comm.reduce(gram))
         with together(comm):
             found = np.linalg.eigh(gram + gram.T) if comm.rank == 0 else None
         values, vectors = comm.bcast(found)

@@ -1,0 +1,97 @@
+"""Compile C for the CPU that this process runs on, and load it."""
+
+import ctypes
+import functools
+import os
+import shlex
+import shutil
+import subprocess
+import sysconfig
+from dataclasses import dataclass
+from pathlib import Path
+
+from sewave._base.cache import cached_folder
+
+# Never -ffast-math: it drops NaN checks and can change the whole process's floating-point mode.
+_FLAGS = ("-O2", "-funroll-loops", "-fno-math-errno", "-ffp-contract=fast", "-fPIC", "-shared")
+
+
+class CompileError(RuntimeError):
+    """There is no working C compiler, or it refused the source."""
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    """A compiler and its target.
+
+    Attributes:
+        command: The compiler with its target flags.
+        macros: Its predefined macros, which name its version and every feature of the CPU.
+        width: Doubles in a vector register.
+        vector_math: glibc's vector maths library, if it is there to use.
+    """
+
+    command: tuple[str, ...]
+    macros: str
+    width: int
+    vector_math: ctypes.CDLL | None
+
+    def vector_function(self, name: str, arguments: int, width: int) -> str | None:
+        """Return the symbol of the vector version of a libm function, if there is one."""
+        isa = {2: "b", 4: "d", 8: "e"}.get(width)
+        symbol = f"_ZGV{isa}N{width}{'v' * arguments}_{name}"
+        return symbol if hasattr(self.vector_math, symbol) else None
+
+
+def toolchain() -> Toolchain:
+    """Return the toolchain that CC, SEWAVE_CFLAGS and SEWAVE_VECTOR_MATH select."""
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    if "CC" not in os.environ and not shutil.which(shlex.split(compiler)[0]):
+        compiler = "cc"
+    vector_math = os.environ.get("SEWAVE_VECTOR_MATH") != "0"
+    return _toolchain(compiler, os.environ.get("SEWAVE_CFLAGS"), vector_math)
+
+
+@functools.cache
+def _toolchain(compiler: str, flags: str | None, vector_math: bool) -> Toolchain:
+    for target in ["-march=native", "-mcpu=native", ""] if flags is None else [flags]:
+        command = (*shlex.split(compiler), *shlex.split(target))
+        try:
+            macros = "\n".join(sorted(_run(*command, "-dM", "-E", "-xc", os.devnull).splitlines()))
+            break
+        except CompileError as error:
+            failure = error
+    else:
+        raise failure
+    width = 8 if "__AVX512F__" in macros else 4 if "__AVX2__" in macros else 2
+    try:
+        library = ctypes.CDLL("libmvec.so.1") if vector_math and "__x86_64__" in macros else None
+    except OSError:
+        library = None
+    return Toolchain(command, macros, width, library)
+
+
+def load(source: str) -> ctypes.CDLL:
+    """Return `source` as a library, from a cache that is keyed on the compiler and the CPU."""
+    tools = toolchain()
+    libraries = ["-lmvec", "-lm"] if tools.vector_math else ["-lm"]
+
+    def build(folder: Path) -> None:
+        (folder / "code.c").write_text(source)
+        _run(*tools.command, *_FLAGS, folder / "code.c", "-o", folder / "code.so", *libraries)
+
+    folder = cached_folder(repr((source, tools.command, tools.macros, _FLAGS, libraries)), build)
+    try:
+        return ctypes.CDLL(str(folder / "code.so"))
+    except OSError as error:
+        raise CompileError(f"cannot load compiled code: {error}") from None
+
+
+def _run(*command: str | Path) -> str:
+    try:
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    except OSError as error:
+        raise CompileError(f"cannot run the C compiler {command[0]}: {error.strerror}") from None
+    if done.returncode:
+        raise CompileError(f"the C compiler {command[0]} failed: {done.stderr.strip()[-500:]}")
+    return done.stdout
