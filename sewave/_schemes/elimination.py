@@ -1,0 +1,120 @@
+"""From a scheme's two forms to one system for u and a formula for v."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from sewave._model.expressions import depends_on, is_zero, terminals
+from sewave._schemes.scheme import Equations, Step
+
+# (operator, field, level), such as ("mass", "v", 0). Drifts are ("drift", "f", level), the loads of
+# the two equations ("load", "", 0 or 1), and u^{n+1} - u^n is the field ("du", 1).
+Weights = dict[tuple[str, str, int], float]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A step as (sum of matrices) du = theta f^{n+1} + known, then M v^{n+1} = velocity."""
+
+    matrices: dict[str, float]
+    theta: float
+    known: Weights
+    velocity: Weights
+
+
+class StepForms:
+    """A scheme's equations, split into weighted operators and one load for each equation."""
+
+    def __init__(self, step: Step, equations: Equations) -> None:
+        if (
+            not isinstance(equations, tuple | list)
+            or [type(e) for e in equations] != [ufl.Form] * 2
+        ):
+            raise TypeError("a scheme's step must return two UFL forms")
+        self._step = step
+        self._fields = {("u", k): f for k, f in step.u.items()}
+        self._fields |= {("v", k): f for k, f in step.v.items()}
+        self._terms: list[list[tuple[str, Any, Any]]] = [[], []]
+        self.loads: list[ufl.Form] = []
+        for terms, equation in zip(self._terms, equations, strict=True):
+            load = []
+            for integral in equation.integrals():
+                if is_zero(integral.integrand()):
+                    continue
+                if (number := integral.metadata().get("term")) is None:
+                    load.append(integral)
+                elif number >= 0:
+                    kind, argument, original = step._terms[number]
+                    terms.append((kind, argument, ufl.replace(integral.integrand(), {original: 1})))
+            self.loads.append(ufl.Form(load))
+        if any(depends_on(f, [step.u[1], step.v[1]]) for f in [*self.loads, *step._projections]):
+            raise ValueError("a scheme's loads must be known at t_n, but one holds u[1] or v[1]")
+
+    def recipe(self, tau: float) -> Recipe:
+        """Eliminate v^{n+1} for steps of length `tau`."""
+        self._step.tau.value = tau
+        first, second = self._weights(0), self._weights(1)
+        new_v = ("mass", "v", 1)
+        if not first.get(new_v):
+            first, second = second, first
+        if not first.get(new_v) or any(k[1:] == new_v[1:] and k != new_v for k in first | second):
+            raise ValueError(
+                "a scheme must hold v[1] in `mass`, and only there: "
+                "write damping(u[1] - u[0]) for tau * damping(v[1])"
+            )
+        pivot = -first.pop(new_v)
+        velocity = {key: weight / pivot for key, weight in first.items()}
+        factor = second.pop(new_v, 0.0)
+        rest = {k: second.get(k, 0.0) + factor * velocity.get(k, 0.0) for k in second | velocity}
+        if not (scale := rest.get(("mass", "du", 1))):
+            raise ValueError("the scheme's two equations do not determine u[1]")
+        return Recipe(
+            matrices={k[0]: w / scale for k, w in rest.items() if k[1] == "du" and w},
+            theta=-rest.pop(("drift", "f", 1), 0.0) / scale,
+            known={k: -w / scale for k, w in rest.items() if k[1] != "du" and w},
+            velocity={k: w for k, w in velocity.items() if w},
+        )
+
+    def _weights(self, equation: int) -> Weights:
+        weights: Weights = defaultdict(float)
+        if self.loads[equation].integrals():
+            weights["load", "", equation] = 1.0
+        for kind, argument, factor in self._terms[equation]:
+            weight = self._evaluate(factor, {})
+            if kind == "drift":
+                weights[kind, "f", argument] += weight
+                continue
+            for (name, level), share in self._combination(argument).items():
+                if (name, level) == ("u", 1):
+                    weights[kind, "du", 1] += weight * share
+                    level = 0
+                weights[kind, name, level] += weight * share
+        return dict(weights)
+
+    def _combination(self, w: Any) -> dict[tuple[str, int], float]:
+        """Return the share of each field in `w`, and refuse all but a linear combination."""
+        fields = {key: f for key, f in self._fields.items() if depends_on(w, [f])}
+        ones = np.ones(w.ufl_shape)
+        shares = {
+            key: self._evaluate(w[0], {g: ones * (g is f) for g in fields.values()})
+            for key, f in fields.items()
+        }
+        probe = {f: np.sin(np.cumsum(ones) + 7 * k) for k, f in enumerate(fields.values())}
+        expected = sum(shares[key] * probe[f] for key, f in fields.items())
+        actual = [self._evaluate(part, probe) for part in w]
+        if not np.allclose(actual, expected, 0, 1e-12 * sum(map(abs, shares.values()))):
+            raise ValueError("mass, damping and stiffness take a linear combination of u and v")
+        return shares
+
+    def _evaluate(self, scalar: Any, values: dict[Any, Any]) -> float:
+        values = {f: tuple(value) for f, value in values.items()}
+        values[self._step.tau] = float(self._step.tau.value)
+        literal = ufl.classes.ConstantValue | ufl.classes.MultiIndex
+        if not all(isinstance(leaf, literal) or leaf in values for leaf in terminals(scalar)):
+            raise ValueError(
+                "the factors in and of mass, damping, stiffness and drift may depend on tau alone"
+            )
+        return float(scalar((0.0,), values))
