@@ -1,0 +1,106 @@
+"""One SNES for a whole batch, preconditioned by the step's constant matrix."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from sewave._backends.layout import Layout, combine
+from sewave._backends.newton import ROUND_OFF, SNES_DEFAULTS, Newton
+from sewave._backends.options import configure, scoped
+from sewave._backends.plain import Assembler
+from sewave._base.checks import Array
+
+_SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
+_DEFAULTS = {
+    "snes_type": "nrichardson", "snes_linesearch_type": "basic",
+    "ksp_type": "preonly", "pc_type": "none",
+}  # fmt: skip
+
+
+class Chord:
+    """Solves A du = known + theta f(u + du) as the fixed point of du -> A^-1 (right side).
+
+    The residual that SNES sees is du minus its image, so it is a displacement, whatever the units.
+    A lane is done when its image is within tolerance of the fixed point, going by the observed
+    rate of contraction. Its residual is then zero and it stays put, so that no sample depends on
+    the others in its batch.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        lanes: int,
+        solve: Callable[..., Array],
+        theta: float,
+        drift: Assembler,
+        newton: Callable[[], Newton],
+        options: Mapping[str, Any],
+    ) -> None:
+        self._layout, self._solve, self._theta = layout, solve, theta
+        self._drift, self._newton = drift, newton
+        given = {name: value for name, value in options.items() if name.startswith("snes_")}
+        self._options = SNES_DEFAULTS | _DEFAULTS | given
+        size = (layout.rows * lanes, PETSc.DETERMINE)
+        jacobian = PETSc.Mat().create(layout.comm)  # close to the identity, for types that ask
+        jacobian.setSizes((size, size))
+        jacobian.setType("constantdiagonal")
+        jacobian.setUp()
+        jacobian.shift(1.0)
+        self._x, self._r = jacobian.createVecs()
+        self._snes = PETSc.SNES().create(layout.comm)
+        this = weakref.proxy(self)
+        self._snes.setFunction(lambda _, x, r: this._residual(x, r), self._r)
+        self._snes.setJacobian(lambda *_: None, jacobian)
+        self._snes.setConvergenceTest(lambda _, n, norms: this._converged(n))
+        configure(self._snes, self._options)
+        self._rtol, self._atol, _, self._limit = self._snes.getTolerances()
+        self._given = given
+
+    def __call__(self, known: Array, u: Array, f_guess: Array) -> tuple[Array, Array]:
+        """Return du and f(u + du)."""
+        self._known, self._u = known, u
+        self._floor = np.maximum(ROUND_OFF * self._layout.norms(u), self._atol)
+        self._previous = np.zeros(u.shape[1])
+        self._abandoned = np.zeros(u.shape[1], dtype=bool)
+        self._x.array[:] = self._map(f_guess, None).ravel()
+        with scoped(self._given):
+            self._snes.solve(None, self._x)
+        if not self._done.all():
+            lanes = np.flatnonzero(~self._done)
+            du, f = self._newton()(known, u, lanes=lanes)
+            self._image[:, lanes], self._f[:, lanes] = du[:, lanes], f[:, lanes]
+        return self._image, self._f
+
+    def _map(self, f: Array, guess: Array | None) -> Array:
+        return self._solve(combine([(self._theta, f), (1.0, self._known)]), guess)
+
+    def _residual(self, x: Any, r: Any) -> None:
+        du = x.array_r.reshape(self._u.shape)
+        (self._f,) = self._drift([combine([(1.0, self._u), (1.0, du)])])
+        self._image = self._map(self._f, du)
+        residual = np.subtract(du, self._image, out=r.array.reshape(du.shape))
+        self._size = self._layout.norms(residual)
+        self._rate = self._size / self._previous  # not finite at the first iterate
+        error = np.where(self._rate < 0.5, self._rate / (1 - self._rate), 1.0) * self._size
+        tolerance = self._rtol * self._layout.norms(self._image) + self._floor
+        self._abandoned |= ~np.isfinite(self._size + tolerance)
+        self._done = (error <= tolerance) & ~self._abandoned
+        idle = self._done | self._abandoned
+        if idle.all():
+            residual.fill(0.0)
+        elif idle.any():
+            residual[:, idle] = 0.0
+
+    def _converged(self, iteration: int) -> int:
+        if iteration > 0:
+            self._abandoned |= ~self._done & ~(self._rate < _SLOWEST)
+        self._previous = np.where(self._done, self._previous, self._size)
+        reason = PETSc.SNES.ConvergedReason
+        if self._done.all():
+            return int(reason.CONVERGED_FNORM_RELATIVE)
+        if (self._done | self._abandoned).all():
+            return int(reason.DIVERGED_DTOL)
+        return int(reason.DIVERGED_MAX_IT if iteration >= self._limit else reason.ITERATING)

@@ -1,0 +1,117 @@
+"""Scalar UFL printed as C that acts on a vec of samples."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from ufl import classes as c
+
+from sewave._backends.ensemble.integrands import component, dependence, post_order
+from sewave._backends.ensemble.library import Unsupported
+from sewave._base.native import toolchain
+
+_OPERATORS = {
+    c.Sum: "{} + {}", c.Product: "{} * {}", c.Division: "{} / {}", c.Abs: "v_fabs({})",
+    c.Conj: "{}", c.Real: "{}", c.Conditional: "choose({}, {}, {})",
+    c.MinValue: "choose((mask)({0} < {1}), {0}, {1})",
+    c.MaxValue: "choose((mask)({0} > {1}), {0}, {1})",
+    c.EQ: "{} == {}", c.NE: "{} != {}", c.LT: "{} < {}", c.LE: "{} <= {}", c.GT: "{} > {}",
+    c.GE: "{} >= {}", c.AndCondition: "{} & {}", c.OrCondition: "{} | {}", c.NotCondition: "~{}",
+}  # fmt: skip
+_FUNCTIONS = {
+    c.Sqrt: "sqrt", c.Exp: "exp", c.Ln: "log", c.Power: "pow", c.Erf: "erf",
+    c.Sin: "sin", c.Cos: "cos", c.Tan: "tan", c.Sinh: "sinh", c.Cosh: "cosh", c.Tanh: "tanh",
+    c.Asin: "asin", c.Acos: "acos", c.Atan: "atan", c.Atan2: "atan2",
+}  # fmt: skip
+
+
+class Printer:
+    """Prints scalars as the macro POINTWISE of cells.c, each distinct node once.
+
+    Args:
+        scalars: The expressions.
+        kinds: "field", "increment" or "time" for each symbol that changes during a run.
+        width: The samples to a vec.
+
+    Attributes:
+        fields: The Functions that the code reads by lane, in the order that it numbers them.
+        increments: The Constants that it reads by lane.
+        tabulated: The expressions in space alone, whose values it reads from a table.
+        constants: The (Constant, component) pairs that it reads at each call.
+        code: The definitions to put ahead of cells.c.
+    """
+
+    def __init__(self, scalars: Sequence[Any], kinds: dict[Any, str], width: int) -> None:
+        self.fields: list[Any] = []
+        self.increments: list[Any] = []
+        self.tabulated: list[Any] = []
+        self.constants: list[Any] = []
+        self.uses_gradients = False
+        self._kinds, self._width = kinds, width
+        self._varies = dependence(scalars, kinds)
+        self._functions: dict[str, str] = {}
+
+        names: dict[Any, str] = {}
+        lines = []
+        for node in post_order(scalars, self._is_leaf):
+            if self._is_leaf(node):
+                text = self._leaf(node)
+            else:
+                text = self._operation(node, [names[o] for o in node.ufl_operands])
+            names[node] = f"s{len(names)}"
+            kind = "mask" if isinstance(node, c.Condition) else "vec"
+            lines.append(f"const {kind} {names[node]} = ({kind})({text});")
+        lines += [f"f[{k}] = {names[scalar]};" for k, scalar in enumerate(scalars)]
+        self.code = "\n".join(
+            [*self._functions.values(), " \\\n  ".join(["#define POINTWISE", *lines])]
+        )
+
+    def _is_leaf(self, node: Any) -> bool:
+        tabulated = self._varies[node] == {"space"} and not isinstance(node, c.Condition)
+        return tabulated or isinstance(node, c.Terminal | c.Indexed)
+
+    def _leaf(self, node: Any) -> str:
+        if self._varies[node] == {"space"}:
+            return f"TABLE({_position(self.tabulated, node)})"
+        if isinstance(node, c.RealValue | c.Zero):
+            return f"splat({float(node)!r})"
+        symbol, index = component(node)
+        if self._kinds.get(symbol) == "field":
+            return f"VALUE({_position(self.fields, symbol)}, {index[0]})"
+        if self._kinds.get(symbol) == "increment":
+            return f"INCREMENT({_position(self.increments, symbol)}, {index[0]})"
+        if isinstance(symbol, ufl.Constant):
+            return f"CONSTANT({_position(self.constants, (symbol, index))})"
+        if isinstance(symbol, c.Grad) and (field := symbol.ufl_operands[0]) in self._kinds:
+            self.uses_gradients = True
+            return f"GRADIENT({_position(self.fields, field)}, {index[0]}, {index[1]})"
+        what = "second derivatives of u" if isinstance(symbol, c.Grad) else type(symbol).__name__
+        raise Unsupported(f"the kernel cannot evaluate {what}")
+
+    def _operation(self, node: Any, operands: list[str]) -> str:
+        if type(node) in _OPERATORS:
+            return _OPERATORS[type(node)].format(*operands)
+        if isinstance(node, c.Power) and isinstance(node.ufl_operands[1], c.RealValue):
+            exponent = float(node.ufl_operands[1])
+            if exponent.is_integer() and 1 <= abs(exponent) <= 16:
+                product = " * ".join([operands[0]] * int(abs(exponent)))
+                return product if exponent > 0 else f"1 / ({product})"
+        if type(node) not in _FUNCTIONS:
+            raise Unsupported(f"the kernel cannot evaluate {type(node).__name__}")
+        name = _FUNCTIONS[type(node)]
+        self._functions[name] = self._define(name, len(operands))
+        return f"v_{name}({', '.join(operands)})"
+
+    def _define(self, name: str, count: int) -> str:
+        """Return C for a libm function on vecs: glibc's own, or else a loop over the lanes."""
+        head = f"vec v_{name}({', '.join(f'vec {a}' for a in 'ab'[:count])})"
+        if symbol := toolchain().vector_function(name, count, self._width):
+            return f'{head} __asm__("{symbol}") __attribute__((const));'
+        call = f"{name}({', '.join(f'{a}[l]' for a in 'ab'[:count])})"
+        return f"INLINE {head} {{ vec r; UNROLLED(l, WIDTH) r[l] = {call}; return r; }}"
+
+
+def _position(items: list[Any], item: Any) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)

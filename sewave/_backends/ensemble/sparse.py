@@ -1,0 +1,128 @@
+"""Sparse products and triangular solves on all lanes at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+from scipy.sparse.linalg import splu
+
+from sewave._backends.ensemble.library import c_function, vector_width
+from sewave._backends.layout import empty
+from sewave._base.checks import Array
+
+
+class Sweeper:
+    """Prepares block-sparse matrices for the C routine in sweep.c."""
+
+    def __init__(self, lanes: int) -> None:
+        self._width = vector_width(lanes)
+        chunk = 1 if lanes // self._width % 2 else 2
+        self._sweep = c_function("sweep.c", "sweep", lanes, f"#define CHUNK {chunk}")
+
+    def __call__(self, blocks: Any, rows: Any, nodes: Any = None) -> Callable[..., Array]:
+        """Return `sweep(x, add, y)`. Block row r is node `rows[r]`, and column c is `nodes[c]`."""
+        size = blocks.blocksize[0]
+        arrays = (
+            np.ascontiguousarray(rows, dtype=np.int32),
+            blocks.indptr.astype(np.int64),
+            np.asarray(blocks.indices if nodes is None else nodes[blocks.indices], dtype=np.int32),
+            np.ascontiguousarray(blocks.data),
+        )
+        routine, width = self._sweep, self._width
+        addresses = [array.ctypes.data for array in arrays]
+
+        def sweep(x: Array, add: Array | None, y: Array) -> Array:
+            """Take batches with a row for each node."""
+            routine(
+                size, len(arrays[0]), *addresses, x.shape[1] // (size * width),
+                x.ctypes.data, None if add is None else add.ctypes.data, y.ctypes.data,
+            )  # fmt: skip
+            return y
+
+        return sweep
+
+
+def compressed(blocks: Any) -> Any:
+    """Return blocks that are all multiples of the identity, as a mass matrix's, as 1 x 1 blocks."""
+    size, corner = blocks.blocksize[0], blocks.data[:, :1, :1]
+    if abs(blocks.data - corner * np.eye(size)).max(initial=0) > 0:
+        return blocks
+    shape = (blocks.shape[0] // size,) * 2
+    return scipy.sparse.bsr_matrix((corner.copy(), blocks.indices, blocks.indptr), shape=shape)
+
+
+class Cholesky:
+    """Solves with a symmetric positive definite matrix, factored once as L D L^T by blocks.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is not positive definite.
+    """
+
+    def __init__(self, blocks: Any, clamped: np.ndarray, sweeper: Sweeper) -> None:
+        dim = blocks.blocksize[0]
+        self._nodes, self._clamped = blocks.shape[0] // dim, clamped
+        blocks = compressed(blocks)
+        size = blocks.blocksize[0]
+        nodes = _ordering(blocks, np.setdiff1d(np.arange(self._nodes), clamped // dim))
+        rows = (size * nodes[:, None] + np.arange(size)).ravel()
+        lower, pivots = _factor(blocks.tocsr()[rows][:, rows].tocsc())
+
+        # Move the diagonal blocks of L into D, so that each row of a sweep is one sum.
+        lower = lower.tobsr((size, size))
+        row = np.repeat(np.arange(len(nodes)), np.diff(lower.indptr))
+        on_diagonal = lower.indices == row
+        inverse = np.linalg.inv(lower.data[on_diagonal])
+        lower.data = -lower.data @ inverse[lower.indices]
+        lower.data[on_diagonal] = inverse.transpose(0, 2, 1) @ (
+            inverse / pivots.reshape(-1, size, 1)
+        )
+        # The transpose, with its rows from last to first.
+        order = np.lexsort((-row, -lower.indices))
+        counts = np.bincount(lower.indices, minlength=len(nodes))[::-1]
+        upper = scipy.sparse.bsr_matrix(
+            (lower.data[order].transpose(0, 2, 1), row[order], np.r_[0, np.cumsum(counts)]),
+            shape=lower.shape,
+        )
+        lower.data[on_diagonal] = 0.0
+        lower.eliminate_zeros()
+        lower.sort_indices()
+        self._forward = sweeper(lower, nodes, nodes)
+        self._backward = sweeper(upper, nodes[::-1], nodes)
+
+    def __call__(self, right: Array, guess: Array | None = None) -> Array:
+        """Return the solutions, which are zero in clamped rows."""
+        solution = empty(*right.shape)
+        x = solution.reshape(self._nodes, -1)
+        self._forward(x, right, x)
+        self._backward(x, None, x)
+        solution[self._clamped] = 0.0
+        return solution
+
+
+def _ordering(blocks: Any, free: np.ndarray) -> np.ndarray:
+    """Return the free nodes in an order of elimination that gives little fill."""
+    if len(free) < 2:
+        return free
+    graph = scipy.sparse.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
+    graph = (graph + graph.T)[free][:, free]
+    graph.sort_indices()
+    arrays = (graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data)
+    matrix = PETSc.Mat().createAIJ(graph.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return free[matrix.getOrdering(kind)[0].getIndices()]
+
+
+def _factor(matrix: Any) -> tuple[Any, Array]:
+    """Return L, with a unit diagonal, and the diagonal of D."""
+    if matrix.shape[0] == 0:
+        return matrix, np.empty(0)
+    try:
+        factors = splu(matrix, "NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+    pivots = factors.U.diagonal()
+    if (factors.perm_r != np.arange(len(pivots))).any() or not (pivots > 0).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factors.L, pivots

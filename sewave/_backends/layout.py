@@ -1,0 +1,100 @@
+"""Batches of fields as arrays of shape (rows, lanes), one sample to a lane."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from sewave._base.checks import Array
+from sewave._base.parallel import comm_of
+
+
+def empty(rows: int, lanes: int) -> Array:
+    """Return an uninitialised batch that starts on a cache line."""
+    raw = np.empty(rows * lanes + 7)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + rows * lanes].reshape(rows, lanes)
+
+
+def zeros(rows: int, lanes: int) -> Array:
+    """Return a batch of zeros that starts on a cache line."""
+    batch = empty(rows, lanes)
+    batch.fill(0.0)
+    return batch
+
+
+def combine(terms: Sequence[tuple[float, Array]]) -> Array:
+    """Return the weighted sum of batches as a new one."""
+    (weight, first), *rest = terms
+    total = np.multiply(first, weight, out=empty(*first.shape))
+    for weight, batch in rest if total.size else ():
+        daxpy(batch.ravel(), total.ravel(), a=weight)
+    return total
+
+
+class Layout:
+    """How the rows of a space's batches are spread over the ranks that hold the mesh.
+
+    A batch holds the rows that this rank owns. Assembly reads and writes ghost rows too.
+    """
+
+    def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
+        self.space, self.comm = space, comm_of(space.mesh)
+        self.serial = self.comm.size == 1
+        self.dim = space.dofmap.index_map_bs
+        self._map = space.dofmap.index_map
+        self.rows = self._map.size_local * self.dim
+        self.local_rows = self.rows + self._map.num_ghosts * self.dim
+        self._buffers: dict[int, dolfinx.la.Vector] = {}
+
+    def ghosted(self, batch: Array) -> Array:
+        """Return `batch` with the ghost rows' values appended."""
+        if self.serial:
+            return batch
+        buffer = self._buffer(batch)
+        buffer.scatter_forward()
+        return buffer.array.reshape(-1, batch.shape[1]).copy()
+
+    def summed(self, local: Array) -> Array:
+        """Return the owned rows of `local`, with other ranks' ghost rows added in."""
+        if self.serial:
+            return local
+        buffer = self._buffer(local)
+        buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+        return buffer.array.reshape(-1, local.shape[1])[: self.rows].copy()
+
+    def total(self, values: Array) -> Array:
+        """Sum `values` over the ranks, in place."""
+        if not self.serial:
+            self.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Return the dot product of each lane."""
+        return self.total(np.einsum("ij,ij->j", a, b))
+
+    def norms(self, batch: Array) -> Array:
+        """Return the Euclidean norm of each lane."""
+        return np.sqrt(self.dots(batch, batch))
+
+    def function(self, values: Array, name: str) -> dolfinx.fem.Function:
+        """Return a new Function with these owned values."""
+        function = dolfinx.fem.Function(self.space, name=name)
+        self.assign(function, values)
+        return function
+
+    def assign(self, function: dolfinx.fem.Function, values: Array) -> None:
+        """Set a Function's owned values and update its ghosts."""
+        function.x.array[: self.rows] = values
+        if not self.serial:
+            function.x.scatter_forward()
+
+    def _buffer(self, batch: Array) -> dolfinx.la.Vector:
+        lanes = batch.shape[1]
+        if lanes not in self._buffers:
+            self._buffers[lanes] = dolfinx.la.vector(self._map, self.dim * lanes)
+        self._buffers[lanes].array[: batch.size] = batch.ravel()
+        return self._buffers[lanes]
