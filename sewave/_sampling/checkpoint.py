@@ -1,0 +1,193 @@
+"""Finished samples on disk, in a folder that any number of jobs may write to or be killed in.
+
+The folder holds parts. Each is one immutable file with the run's identity, a set of samples and
+their tally, and it appears by one rename. A reader takes only parts that share no sample, so
+nothing counts twice and no lock is needed. docs/long-runs.md gives the format.
+"""
+
+import errno
+import io
+import json
+import os
+import secrets
+import time
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sewave._sampling.identity import differences
+from sewave._sampling.tally import Moments, Tally
+
+FORMAT_VERSION = 1
+_INTERVAL = 2.0  # seconds between saves, or longer if writing would take over a tenth of the time
+_COPIES = 2  # a writer keeps its part before the last too, in case the last gets damaged
+
+
+class _Part(NamedTuple):
+    file: Path
+    header: dict[str, Any]
+    samples: np.ndarray
+
+
+class Checkpoint:
+    """One rank's access to a checkpoint folder, for the run that `identity` describes."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+            raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
+        self._folder, self._identity = Path(folder), json.loads(json.dumps(identity))
+        self._own: list[Path] = []
+        self._next = time.monotonic() + _INTERVAL
+
+    def resume(self, wanted: np.ndarray) -> Tally:
+        """Return what is stored of the wanted samples, and make sure that more can be stored."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OSError(f"cannot use {self._folder} as a checkpoint: {error.strerror}") from None
+        parts = list(self._parts())
+        ours = [part for part in parts if not self._differences(part)]
+        if parts and not ours:
+            raise ValueError(
+                f"the checkpoint in {self._folder} is from another run, which differs in: "
+                f"{'; '.join(self._differences(parts[0]))}. Use another folder"
+            )
+        tally = Tally()
+        for part in sorted(ours, key=lambda part: -len(part.samples)):
+            missing = np.setdiff1d(wanted, tally.samples)
+            if np.isin(part.samples, missing).any():
+                with _unless_damaged(part.file):
+                    tally.merge(_read(part).within(missing))
+        if len(tally.samples) < len(wanted):
+            # This also claims a new folder, and finds out now if it is read-only.
+            self.consolidate(tally, tolerated={errno.ENOSPC, errno.EDQUOT, errno.EFBIG})
+        return tally
+
+    def due(self) -> bool:
+        """Tell whether it is time to save."""
+        return time.monotonic() >= self._next
+
+    def save(self, tally: Tally, tolerated: set[int] | None = None) -> bool:
+        """Write a part, and drop this writer's oldest. Warn and go on if the disk refuses."""
+        started = time.monotonic()
+        file = self._folder / f"part-{time.time_ns():020}-{secrets.token_hex(6)}.npz"
+        try:
+            _write(file, self._identity, tally)
+        except OSError as error:
+            message = f"cannot save the checkpoint in {self._folder}: {error.strerror}"
+            if tolerated is not None and error.errno not in tolerated:
+                raise OSError(message) from None
+            warnings.warn(f"{message}. The run goes on.", RuntimeWarning, stacklevel=1)
+            return False
+        finally:
+            self._next = time.monotonic() + max(_INTERVAL, 10 * (time.monotonic() - started))
+        self._own.append(file)
+        while len(self._own) > _COPIES:
+            _remove(self._own.pop(0))
+        return True
+
+    def consolidate(self, tally: Tally, tolerated: set[int] | None = None) -> None:
+        """Store `tally` in place of all older parts that it covers."""
+        self._own = []
+        saved = all(self.save(tally, tolerated) for _ in range(_COPIES))
+        mine, self._own = self._own, []
+        if not saved:
+            return
+        for part in self._parts(quiet=True):
+            # Of two jobs that store the same samples, only the later removes the other's.
+            covered = part.file < min(mine) or len(part.samples) < len(tally.samples)
+            if (
+                covered
+                and np.isin(part.samples, tally.samples).all()
+                and not self._differences(part)
+            ):
+                _remove(part.file)
+        for draft in self._folder.glob("part-*.draft"):  # left by a kill, unless it is recent
+            with suppress(OSError):
+                if draft.stat().st_mtime < time.time() - 3600:
+                    draft.unlink()
+
+    def _differences(self, part: _Part) -> list[str]:
+        return differences(part.header["identity"], self._identity)
+
+    def _parts(self, quiet: bool = False) -> Iterator[_Part]:
+        for file in sorted(self._folder.glob("part-*.npz")):
+            version = FORMAT_VERSION
+            part = None
+            with _unless_damaged(file, quiet), zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read("header.json"))
+                if (version := header["version"]) == FORMAT_VERSION:
+                    part = _Part(file, header, _array(archive, "samples"))
+            if version != FORMAT_VERSION:
+                raise ValueError(
+                    f"{file} has checkpoint format {version}, but this sewave reads format "
+                    f"{FORMAT_VERSION}: upgrade sewave"
+                )
+            if part:
+                yield part
+
+
+@contextmanager
+def _unless_damaged(file: Path, quiet: bool = False) -> Iterator[None]:
+    """Skip the rest of the block if a part cannot be read. Its samples are then run again."""
+    try:
+        yield
+    except FileNotFoundError:
+        pass  # another job has cleaned up
+    except Exception as error:
+        if not quiet:
+            message = f"skipping the damaged checkpoint file {file}: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+def _write(file: Path, identity: dict[str, Any], tally: Tally) -> None:
+    header = {
+        "format": "sewave checkpoint", "version": FORMAT_VERSION, "identity": identity,
+        "moments": {name: moments.count for name, moments in tally.moments.items()},
+        "rows": list(tally.rows),
+    }  # fmt: skip
+    arrays = {"samples": tally.samples}
+    arrays |= {f"moments/{name}": moments.sums for name, moments in tally.moments.items()}
+    for name in tally.rows:
+        arrays[f"indices/{name}"], arrays[f"rows/{name}"] = tally.table(name)
+    draft = file.with_suffix(".draft")
+    try:
+        with open(draft, "wb") as stream:
+            with zipfile.ZipFile(stream, "w") as archive:
+                archive.writestr("header.json", json.dumps(header))
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.rename(file)
+    finally:
+        _remove(draft)
+
+
+def _read(part: _Part) -> Tally:
+    with zipfile.ZipFile(part.file) as archive:
+        moments = {
+            name: Moments(count, _array(archive, f"moments/{name}"))
+            for name, count in part.header["moments"].items()
+        }
+        rows = {
+            name: [(_array(archive, f"indices/{name}"), _array(archive, f"rows/{name}"))]
+            for name in part.header["rows"]
+        }
+    return Tally([part.samples], moments, rows)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read the member whole before parsing it, which checks its CRC."""
+    return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+def _remove(file: Path) -> None:
+    with suppress(OSError):
+        file.unlink()

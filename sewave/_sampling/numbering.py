@@ -1,0 +1,36 @@
+"""An order of the nodes that does not depend on how the mesh is spread or renumbered."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sewave._backends.layout import Layout
+from sewave._base.checks import Array
+
+
+class Numbering:
+    """Orders nodes by their first place in the cells as they were input. Collective.
+
+    Stored fields are in this order, so it is part of the checkpoint format.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, space = layout, layout.space
+        topology, index_map = space.mesh.topology, space.dofmap.index_map
+        cells = topology.index_map(topology.dim).size_local
+        nodes = space.dofmap.list[:cells]
+        places = np.asarray(topology.original_cell_index[:cells], dtype=np.int64)[:, None]
+        places = places * nodes.shape[1] + np.arange(nodes.shape[1])
+        first = np.full(index_map.size_global, np.iinfo(np.int64).max)
+        np.minimum.at(first, index_map.local_to_global(nodes.ravel()), places.ravel())
+        layout.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        self._order = (layout.dim * np.argsort(first)[:, None] + np.arange(layout.dim)).ravel()
+        start = index_map.local_range[0] * layout.dim
+        self.positions = np.argsort(self._order)[start : start + layout.rows]
+
+    def gather(self, batch: Array) -> Array:
+        """Return the whole batch in this order on the first rank, and no rows on the others."""
+        if self._layout.serial:
+            return batch[self._order]
+        parts = self._layout.comm.gather(batch)
+        return np.concatenate(parts)[self._order] if parts else batch[:0]

@@ -1,0 +1,197 @@
+"""Running samples on groups of ranks, and reducing what they give."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sewave._backends.resources import Resources, memory_per_rank
+from sewave._base.checks import integer, positive
+from sewave._base.parallel import comm_of, together, wait_until
+from sewave._model.path import BrownianPath
+from sewave._model.problem import Problem, checked_problem
+from sewave._sampling.checkpoint import Checkpoint
+from sewave._sampling.dispatch import Dispatcher
+from sewave._sampling.tally import Tally
+
+Progress = Callable[[int, int], object]
+# Runs the samples of these indices, at most a batch, and calls its second argument at each step.
+# Only the first rank of a group needs to return the whole tally.
+Work = Callable[[np.ndarray, Callable[[], object]], Tally]
+
+
+def split_ranks(ranks_per_sample: int, comm: MPI.Comm = MPI.COMM_WORLD) -> MPI.Comm:
+    """Return this rank's group of `ranks_per_sample` neighbours, to build the mesh on.
+
+    All ranks of `comm` call it. Pass the same `ranks_per_sample` to the sampling function.
+    """
+    _groups(comm, ranks_per_sample)
+    return comm.Split(comm.rank // ranks_per_sample, comm.rank)
+
+
+def _groups(comm: MPI.Comm, ranks_per_sample: int) -> int:
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an mpi4py communicator, got {comm!r}")
+    with together(comm):
+        if comm.size % integer("ranks_per_sample", ranks_per_sample):
+            raise ValueError(f"{comm.size} ranks do not split into groups of {ranks_per_sample}")
+    return comm.size // ranks_per_sample
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The paths of all samples of a run."""
+
+    T: float
+    steps: int
+    seed: int
+    modes: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "T", positive("T", self.T))
+        object.__setattr__(self, "steps", integer("steps", self.steps))
+        object.__setattr__(self, "seed", integer("seed", self.seed, 0))
+
+    def draw(self, indices: Any, lanes: int) -> list[BrownianPath]:
+        """Return these samples' paths, with the last repeated to fill the lanes."""
+        paths = [
+            BrownianPath.draw(self.T, self.steps, self.seed, int(i), self.modes) for i in indices
+        ]
+        return paths + paths[-1:] * (lanes - len(paths))
+
+    def code(self, coarsen: int = 1) -> str:
+        """Return Python that draws the path of sample {index}."""
+        return (
+            f"sewave.BrownianPath.draw(T={self.T!r}, steps={self.steps}, seed={self.seed}, "
+            f"index={{index}}, modes={self.modes})" + f".coarsen({coarsen})" * (coarsen > 1)
+        )
+
+
+class Sampler:
+    """The ranks of a run, in groups that each hold the mesh. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, ranks_per_sample: int, progress: Progress | None) -> None:
+        self.comm, self._group_size, self._progress = comm, ranks_per_sample, progress
+        self._groups = _groups(comm, ranks_per_sample)
+        self._memory = memory_per_rank(comm)
+        with together(comm):
+            if not (progress is None or callable(progress)):
+                raise TypeError("progress must be a function of (samples done, samples in all)")
+
+    def admit(self, problem: Problem) -> Problem:
+        """Return `problem` if its mesh is spread as the groups are. Not collective."""
+        mesh = comm_of(checked_problem(problem).mesh)
+        if mesh.size != self._group_size:
+            raise ValueError(
+                f"the mesh is spread over {mesh.size} of the sampling ranks, but ranks_per_sample "
+                f"is {self._group_size}. Build the mesh on MPI.COMM_SELF, or build it on "
+                "sewave.split_ranks(n) and pass ranks_per_sample=n"
+            )
+        ours, theirs = mesh.Get_group(), self.comm.Get_group()
+        members = ours.Translate_ranks(range(mesh.size), theirs)
+        ours.Free()
+        theirs.Free()
+        if MPI.UNDEFINED in members:
+            raise ValueError("the mesh is spread over ranks that are not in comm")
+        self._group = mesh
+        return problem
+
+    def agree(self, **settings: Any) -> None:
+        """Refuse settings that differ between ranks, whose samples would not belong together."""
+        everyone = self.comm.allgather(settings)
+        if differing := [name for name in settings if len({repr(s[name]) for s in everyone}) > 1]:
+            raise ValueError(f"all ranks must pass the same {', '.join(differing)}")
+
+    def resources(self, samples: int, engines: int = 1) -> Resources:
+        """Return what each of some engines that live side by side can plan with. Not collective."""
+        return Resources(self._memory / engines, math.ceil(samples / self._groups))
+
+    def run(
+        self, work: Work, lanes: int, wanted: np.ndarray, checkpoint: Checkpoint | None = None
+    ) -> Tally:
+        """Return, on every rank, the tally of the samples with the indices `wanted`."""
+        comm = self.comm
+        lanes = comm.allreduce(lanes, op=MPI.MIN)
+        with self._leaders() as leaders:
+            root = comm.allreduce(comm.rank if leaders and leaders.rank == 0 else 0)
+            stored = Tally()
+            with together(comm):
+                if checkpoint and comm.rank == root:
+                    stored = checkpoint.resume(wanted)
+            missing = comm.bcast(np.setdiff1d(wanted, stored.samples), root)
+            batches = [missing[k : k + lanes] for k in range(0, len(missing), lanes)]
+            done = len(wanted) - len(missing)
+            report_errors: list[Exception] = []
+
+            def finished(batch: int | None) -> None:
+                nonlocal done
+                done += 0 if batch is None else len(batches[batch])
+                try:
+                    if self._progress and not report_errors:
+                        self._progress(done, len(wanted))
+                except Exception as error:  # raised here, it would leave a rank unanswered
+                    report_errors.append(error)
+
+            with together(comm):
+                if comm.rank == root:
+                    finished(None)
+                queue = leaders and Dispatcher(leaders, len(batches), finished)
+                tally = self._loop(work, batches, queue or None, checkpoint, report_errors)
+            if leaders:
+                tally = leaders.reduce(tally, op=Tally.merge)
+        with together(comm):
+            if comm.rank == root:
+                tally = stored.merge(tally)
+                if checkpoint and batches:
+                    checkpoint.consolidate(tally)
+        return comm.bcast(tally, root)
+
+    def _loop(
+        self,
+        work: Work,
+        batches: list[np.ndarray],
+        queue: Dispatcher | None,
+        checkpoint: Checkpoint | None,
+        errors: list[Exception],
+    ) -> Tally:
+        """Work until no batch is left. Only the first rank of a group has a queue."""
+        tally = Tally()
+        batch = self._follow(queue.first() if queue else None)
+        while batch is not None:
+            try:
+                part = work(batches[batch], queue.serve if queue else lambda: None)
+                if queue:
+                    tally.merge(part)
+                    if checkpoint and checkpoint.due():
+                        checkpoint.save(tally)
+            except Exception as error:
+                errors.append(error)
+            batch = self._follow(queue.after(None if errors else batch) if queue else None)
+        if queue:
+            if checkpoint and tally.chunks:
+                checkpoint.save(tally)
+            wait_until(queue.serve)
+        if errors:
+            raise errors[0]
+        return tally
+
+    def _follow(self, batch: int | None) -> int | None:
+        """Give the group the batch of its first rank."""
+        if self._group.size > 1:
+            wait_until(self._group.Ibarrier().Test)
+        return self._group.bcast(batch)
+
+    @contextmanager
+    def _leaders(self) -> Iterator[Any]:
+        """Yield the communicator of the groups' first ranks, which is false on the others."""
+        leaders = self.comm.Split(MPI.UNDEFINED if self._group.rank else 0, self.comm.rank)
+        try:
+            yield leaders
+        finally:
+            if leaders:
+                leaders.Free()

@@ -1,0 +1,105 @@
+"""One sample on one path."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from sewave._backends.engine import Engine
+from sewave._backends.resources import Resources, memory_per_rank
+from sewave._backends.stepper import Stepper
+from sewave._base.checks import Array
+from sewave._base.parallel import comm_of, one_blas_thread, together
+from sewave._model.path import BrownianPath
+from sewave._model.problem import Problem, checked_problem
+from sewave._schemes.scheme import Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `solve`.
+
+    Attributes:
+        u: The displacement at T.
+        v: The velocity at T.
+        times: The steps + 1 times.
+        energy: Kinetic plus elastic energy at each time.
+        traces: The displacement at the receivers, of shape (steps + 1, points, d), or None.
+        backend: The backend that ran, "ensemble" or "dolfinx".
+        fallback: Why "auto" did not take the ensemble backend, or None.
+    """
+
+    u: fem.Function
+    v: fem.Function
+    times: Array
+    energy: Array
+    traces: Array | None
+    backend: str
+    fallback: str | None
+
+
+@one_blas_thread()
+def solve(
+    problem: Problem,
+    path: BrownianPath,
+    scheme: Scheme | None = None,
+    backend: str = "auto",
+    *,
+    receivers: Any = None,
+    callback: Callable[[int, float, fem.Function, fem.Function], object] | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Advance one sample along `path`. All ranks that hold the mesh call it and get the result.
+
+    Args:
+        problem: The problem.
+        path: The noise, which also sets T and the steps. Surplus modes are ignored.
+        scheme: By default `FengLiVo()`.
+        backend: "ensemble", "dolfinx", or "auto" for the first wherever it applies.
+        receivers: Points, of shape (points, d), at which to record the displacement.
+        callback: Called as `callback(step, t, u, v)` at t = 0 and after each step. The two
+            Functions are reused, and changing them does not change the run.
+        petsc_options: "snes_" options for the nonlinear solver; others for the linear ones.
+
+    Raises:
+        SolverError: If a step diverges or gives NaN.
+    """
+    comm = comm_of(checked_problem(problem).mesh)
+    if not isinstance(path, BrownianPath):
+        raise TypeError(f"path must be a sewave.BrownianPath, got {type(path).__name__}")
+    if path.modes < problem.modes:
+        raise ValueError(
+            f"the diffusion has {problem.modes} modes but the path has only {path.modes}: "
+            f"draw it with modes={problem.modes}"
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError("callback must be a function of (step, t, u, v)")
+    if len(set(comm.allgather((path.T, path.steps, float(path.dW.sum()))))) > 1:
+        raise ValueError("the ranks that share the mesh must pass the same path")
+    resources = Resources(memory_per_rank(comm), samples=1)
+    engine = Engine(problem, scheme, backend, petsc_options, resources, path.steps)
+    record = None if receivers is None else engine.receivers(receivers)
+    stepper, layout = Stepper(engine, path.T, path.steps), engine.layout
+
+    fields = fem.Function(problem.space, name="u"), fem.Function(problem.space, name="v")
+
+    def show(u: Array, v: Array) -> None:
+        layout.assign(fields[0], u[:, 0])
+        layout.assign(fields[1], v[:, 0])
+
+    energy, traces = [], []
+    for step, (u, v) in enumerate(stepper.run([path])):
+        energy.append((engine.square("mass", v) + engine.square("stiffness", u))[0] / 2)
+        if record:
+            traces.append(record(u)[..., 0])
+        if callback:
+            show(u, v)
+            with together(comm):
+                callback(step, float(stepper.times[step]), *fields)
+    show(u, v)
+    return Solution(
+        *fields, stepper.times, np.array(energy), np.array(traces) if record else None,
+        engine.backend.name, engine.fallback,
+    )  # fmt: skip

@@ -1,0 +1,121 @@
+"""Streamed statistics that merge stably and in any order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sewave._base.checks import Array
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The mean of `count` samples, and their centred sums of squares and perhaps higher powers.
+
+    Attributes:
+        sums: The mean, then the sums of (x - mean)^p for p = 2, or for p = 2, 3, 4.
+    """
+
+    count: int
+    sums: Array
+
+    @classmethod
+    def of(cls, values: Array, powers: int = 2) -> "Moments":
+        """Summarise values whose last axis is the sample."""
+        mean = values.mean(axis=-1)
+        sums, power = [mean], (deviation := values - mean[..., None])
+        for _ in range(powers - 1):
+            power = power * deviation
+            sums.append(power.sum(axis=-1))
+        return cls(values.shape[-1], np.array(sums))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """Merge by the pairwise formulas of Chan, Golub and LeVeque, and of Pébay."""
+        n = self.count + other.count
+        p, q, a, b = self.count / n, other.count / n, self.sums, other.sums
+        d, sums = b[0] - a[0], a + b
+        sums[0] = a[0] + q * d
+        sums[1] += n * p * q * d * d
+        if len(sums) > 2:
+            sums[2] += d * (n * p * q * (p - q) * d * d + 3 * (p * b[1] - q * a[1]))
+            sums[3] += 4 * d * (p * b[2] - q * a[2])
+            sums[3] += (
+                d * d * (n * p * q * (1 - 3 * p * q) * d * d + 6 * (p * p * b[1] + q * q * a[1]))
+            )
+        return Moments(n, sums)
+
+    @property
+    def mean(self) -> Array:
+        return self.sums[0]
+
+    @property
+    def variance(self) -> Array:
+        """The unbiased variance; NaN for one sample."""
+        return self.sums[1] / (self.count - 1 or np.nan)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error of the mean."""
+        return np.sqrt(self.variance / self.count)
+
+    @property
+    def variance_stderr(self) -> Array:
+        """The standard error of the variance."""
+        n = self.count
+        spread = self.sums[3] / n - (n - 3) / (n - 1 or np.nan) * self.variance**2
+        return np.sqrt(np.maximum(spread, 0) / n)
+
+
+@dataclass
+class Tally:
+    """What a set of samples gave: moments, and rows that are kept for each sample.
+
+    Attributes:
+        chunks: The samples' indices, in pieces.
+        moments: By name.
+        rows: By name, pieces of (indices, values with the sample as first axis).
+    """
+
+    chunks: list[np.ndarray] = field(default_factory=list)
+    moments: dict[str, Moments] = field(default_factory=dict)
+    rows: dict[str, list[tuple[np.ndarray, Array]]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, samples: np.ndarray, moments: Mapping[str, Moments], rows: Mapping[str, Array]
+    ) -> "Tally":
+        """Make a batch's tally. Rows that are fewer than the samples belong to the first ones."""
+        kept = {name: [(samples[: len(values)], np.array(values))] for name, values in rows.items()}
+        return cls([samples], dict(moments), {n: k for n, k in kept.items() if len(k[0][0])})
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The indices of the samples."""
+        return np.concatenate([np.empty(0, dtype=np.int64), *self.chunks])
+
+    def merge(self, other: "Tally") -> "Tally":
+        """Add a tally of other samples to this one, and return this one."""
+        self.chunks += other.chunks
+        for name, moments in other.moments.items():
+            self.moments[name] = self.moments[name] + moments if name in self.moments else moments
+        for name, pieces in other.rows.items():
+            self.rows.setdefault(name, []).extend(pieces)
+        return self
+
+    def table(self, name: str) -> tuple[np.ndarray, Array]:
+        """Return the indices and the rows of this name, in the order of the samples."""
+        indices, values = (np.concatenate(part) for part in zip(*self.rows[name], strict=True))
+        order = np.argsort(indices)
+        return indices[order], values[order]
+
+    def within(self, wanted: np.ndarray) -> "Tally":
+        """Return as much as can be kept with no sample outside `wanted`. Moments do not split."""
+        inside = np.isin(self.samples, wanted)
+        if self.moments:
+            return self if inside.all() else Tally()
+        part = Tally([self.samples[inside]])
+        for name in self.rows:
+            indices, values = self.table(name)
+            keep = np.isin(indices, wanted)
+            part.rows[name] = [(indices[keep], values[keep])]
+        return part

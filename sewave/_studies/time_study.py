@@ -1,0 +1,102 @@
+"""Strong convergence in time."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sewave._backends.engine import Engine
+from sewave._backends.stepper import Stepper
+from sewave._base.checks import integer
+from sewave._base.parallel import one_blas_thread, together
+from sewave._model.problem import Problem
+from sewave._sampling.checkpoint import Checkpoint
+from sewave._sampling.identity import Identity, summary
+from sewave._sampling.sampler import Paths, Progress, Sampler
+from sewave._sampling.tally import Tally
+from sewave._schemes.scheme import Scheme
+from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of
+
+
+@one_blas_thread()
+def time_convergence(
+    problem: Problem,
+    T: float,
+    steps: Sequence[int],
+    reference_steps: int,
+    samples: int,
+    seed: int = 0,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    scheme: Scheme | None = None,
+    reference_scheme: Scheme | None = None,
+    backend: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    ranks_per_sample: int = 1,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> Convergence:
+    """Measure a scheme's errors against a run with finer steps on the same paths.
+
+    All ranks of `comm` call it and get the result. Other arguments are as for `monte_carlo`.
+
+    Args:
+        steps: The numbers of steps to measure. Each must divide `reference_steps`.
+        reference_steps: The steps of the reference, on whose grid the paths are drawn.
+        reference_scheme: The scheme of the reference; by default `scheme`.
+    """
+    sampler = Sampler(comm, ranks_per_sample, progress)
+    with together(comm):
+        finest = integer("reference_steps", reference_steps)
+        paths = Paths(T, finest, seed, sampler.admit(problem).modes)
+        samples, counts = integer("samples", samples), _nested(steps, finest, reference_scheme)
+    sampler.agree(samples=samples, levels=counts, **vars(paths))
+    with together(comm):
+        resources = sampler.resources(samples, engines=2)
+        engine = other = Engine(problem, scheme, backend, petsc_options, resources, finest)
+        if reference_scheme is not None:
+            other = Engine(
+                problem, reference_scheme, backend, petsc_options, resources, finest, engine.lanes
+            )
+        reference, levels = Stepper(other, T, finest), [Stepper(engine, T, n) for n in counts]
+        store = None
+        if checkpoint is not None:
+            identity = Identity(levels[-1]).of_run("time_convergence", paths.seed)
+            own: dict[str, Any] = {"steps": counts, "reference_steps": finest}
+            own["reference_scheme"] = Identity(reference).of_scheme()
+            own["forces on the reference's grid"] = summary(reference.amplitudes)
+            store = Checkpoint(checkpoint, identity | own)
+
+    def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
+        fine, factors = paths.draw(indices, engine.lanes), [finest // n for n in counts]
+        runs = [
+            level.run([path.coarsen(factor) for path in fine], paths.code(factor))
+            for level, factor in zip(levels, factors, strict=True)
+        ]
+        squares: list[list[Any]] = [[] for _ in levels]
+        for step, (u, v) in enumerate(reference.run(fine, paths.code())):
+            for run, factor, record in zip(runs, factors, squares, strict=True):
+                if step % factor == 0:
+                    coarse_u, coarse_v = next(run)
+                    record.append(squared_norms(engine, coarse_u - u, coarse_v - v))
+            tick()
+        return tally_of(indices, squares)
+
+    tally = sampler.run(batch, engine.lanes, np.arange(samples), store)
+    sizes, times = [level.tau for level in levels], [n + 1 for n in counts]
+    return convergence(tally, "tau", sizes, times, paths.seed, engine)
+
+
+def _nested(steps: Sequence[int], finest: int, reference_scheme: Scheme | None) -> list[int]:
+    counts = sorted(integer("steps", n) for n in np.ravel(steps).tolist())
+    if not counts or len(set(counts)) < len(counts):
+        raise ValueError(f"steps must list different numbers of steps, got {steps!r}")
+    for n in counts:
+        if finest % n:
+            raise ValueError(f"steps do not nest: {n} does not divide reference_steps = {finest}")
+    if counts[-1] == finest and reference_scheme is None:
+        raise ValueError(f"reference_steps must be more than the {finest} steps that it measures")
+    return counts
