@@ -37,6 +37,8 @@ from sewave._schemes.scheme import Scheme, Step
 from sewave._schemes.second_order import SecondOrder
 from sewave._schemes.trapezoid import Trapezoid
 from sewave._studies.errors import Convergence
+from sewave._studies.multilevel import multilevel
+from sewave._studies.multilevel_plan import MultilevelEstimate
 from sewave._studies.space_study import space_convergence
 from sewave._studies.time_study import time_convergence
 
@@ -51,6 +53,7 @@ __all__ = [
     "KarhunenLoeve",
     "Material",
     "Matern",
+    "MultilevelEstimate",
     "PointForce",
     "Problem",
     "RandomData",
@@ -64,6 +67,7 @@ __all__ = [
     "TimeSeries",
     "Trapezoid",
     "monte_carlo",
+    "multilevel",
     "read_mesh",
     "solve",
     "space_convergence",

@@ -1,0 +1,232 @@
+"""Multilevel Monte Carlo."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from sewave._backends.engine import Engine, Observable
+from sewave._backends.stepper import Stepper
+from sewave._base.checks import Array, integer, positive
+from sewave._base.errors import SolverError
+from sewave._base.parallel import one_blas_thread, together
+from sewave._model.path import BrownianPath
+from sewave._model.problem import Problem
+from sewave._sampling.checkpoint import Checkpoint
+from sewave._sampling.identity import Identity
+from sewave._sampling.sampler import Paths, Progress, Sampler
+from sewave._sampling.tally import Tally
+from sewave._schemes.scheme import Scheme
+from sewave._studies.multilevel_plan import (
+    PILOT,
+    Level,
+    MultilevelEstimate,
+    estimate,
+    next_counts,
+    shortfall,
+)
+
+_STRIDE = 2**40  # sample i of level l has the index l * _STRIDE + i; part of the checkpoint format
+
+
+@one_blas_thread()
+def multilevel(
+    problem_of_level: Callable[[int], Problem],
+    observable: Observable,
+    T: float,
+    steps: int,
+    tolerance: float,
+    seed: int = 0,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    scheme: Scheme | None = None,
+    backend: str = "auto",
+    max_level: int = 8,
+    max_samples: int = 1_000_000,
+    checkpoint: str | os.PathLike[str] | None = None,
+    ranks_per_sample: int = 1,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+) -> MultilevelEstimate:
+    """Estimate the mean of an observable at T to a root-mean-square tolerance.
+
+    Levels and sample counts follow from the samples' values and a cost model, never from timing or
+    the number of ranks. All ranks of `comm` call it and get the result. Other arguments are as for
+    `monte_carlo`.
+
+    Args:
+        problem_of_level: Returns the problem of level 0, 1, ... All ranks call it, once a level.
+        observable: A function of (u, v) that returns a scalar UFL form, on any level's mesh.
+        steps: The steps of level 0. Level l has `steps * 2**l`.
+        tolerance: The absolute error to reach, from sampling and discretization together.
+        max_level: The finest level allowed. Levels 0, 1 and 2 always run.
+        max_samples: The most samples of any one level.
+        progress: Called on the first rank as `progress(done, planned)`. The plan grows.
+
+    Warns:
+        RuntimeWarning: On every rank, if a limit ends the run short of the tolerance.
+
+    Raises:
+        SolverError: On every rank, if a step diverges or the observable is NaN.
+    """
+    counts: list[int] = []
+    corrections: list[_Correction] = []
+
+    def report(done: int, _: int) -> None:
+        if progress:
+            progress(sum(len(c.values) for c in corrections) + done, sum(counts))
+
+    sampler = Sampler(comm, ranks_per_sample, report if callable(progress) else progress)
+    with together(comm):
+        if not callable(problem_of_level):
+            raise TypeError(
+                "problem_of_level must be a function from 0, 1, ... to a Problem. To refine only "
+                "the step, pass lambda level: problem"
+            )
+        grid, tolerance = Paths(T, steps, seed, 1), positive("tolerance", tolerance)
+        max_level = integer("max_level", max_level, 2)
+        max_samples = min(integer("max_samples", max_samples, 2), _STRIDE)
+    sampler.agree(tolerance=tolerance, max_level=max_level, max_samples=max_samples, **vars(grid))
+
+    def add_level(level: int) -> _Correction:
+        below = corrections[-1].members[:1] if level else []
+        with together(comm):
+            problem, n = sampler.admit(problem_of_level(level)), grid.steps * 2**level
+        with together(comm):
+            # Coarse levels will get most of the samples, and so the widest batches.
+            resources = sampler.resources(max(PILOT, 1024 // 4**level), engines=2)
+            engine = below[0].engine if below else None
+            if not (engine and engine.problem is problem and engine.lanes <= resources.samples):
+                engine = Engine(problem, scheme, backend, petsc_options, resources, n)
+            member = _Member(level, Stepper(engine, grid.T, n), observable)
+            return _Correction([member, *below], grid.seed, checkpoint)
+
+    planned = [min(PILOT, max_samples)] * 3
+    while planned != counts:
+        counts = planned
+        for level, count in enumerate(counts):
+            if level == len(corrections):
+                corrections.append(add_level(level))
+            corrections[level].extend(sampler, count)
+        result = estimate([correction.report() for correction in corrections], tolerance)
+        planned = comm.bcast(next_counts(result, tolerance, max_level, max_samples))
+    if not result.converged:
+        warnings.warn(shortfall(result, tolerance, max_level), RuntimeWarning, stacklevel=3)
+    return result
+
+
+class _Member:
+    """The observable on one level, which is the fine member of one pair and the coarse of the next.
+
+    Attributes:
+        grid: The steps of the grid that its increments come from. The sum over the levels
+            telescopes only if they have one law in both pairs, so it never sees a finer one.
+    """
+
+    def __init__(self, level: int, stepper: Stepper, observable: Observable) -> None:
+        self.level, self.stepper, self.engine = level, stepper, stepper.engine
+        self._form = self.engine.observable_form("observable", observable)
+        self._observe = self.engine.observer(self._form)
+        dofmap = self.engine.problem.space.dofmap
+        self.unknowns = dofmap.index_map.size_global * dofmap.index_map_bs
+        self.grid = stepper.steps
+        if self.engine.uses_dY:
+            self.grid *= 2 ** math.ceil(math.log2(stepper.steps) / 2)
+
+    def identity(self, seed: int) -> dict[str, Any]:
+        describe = Identity(self.stepper)
+        return describe.of_run("multilevel", seed) | {"observable": describe.of_form(self._form)}
+
+    def values(self, drawn: Sequence[BrownianPath], code: str, tick: Callable[[], object]) -> Array:
+        """Return the observable on each path. `code` draws them, as for `Stepper.run`."""
+        stepper, lanes = self.stepper, self.engine.lanes
+        paths, replay = self._increments(drawn, code)
+        values = []
+        try:
+            for start in range(0, len(paths), lanes):
+                batch = paths[start : start + lanes]
+                batch += batch[-1:] * (lanes - len(batch))
+                for state in stepper.run(batch, replay):
+                    u, v = state
+                    tick()
+                with np.errstate(all="ignore"):
+                    values.append(np.array(self._observe(u, v)))
+                if not (finite := np.isfinite(values[-1])).all():
+                    cause = "the observable is NaN or has overflowed"
+                    raise stepper.failure(batch[finite.argmin()], stepper.steps, cause, replay)
+        except SolverError as error:
+            message = f"with problem = problem_of_level({self.level}), {error}"
+            raise SolverError(message, error.seed, error.sample, error.step) from None
+        return np.concatenate(values)[: len(paths)]
+
+    def _increments(
+        self, drawn: Sequence[BrownianPath], code: str
+    ) -> tuple[list[BrownianPath], str]:
+        """Return the paths on this level's steps, and the Python that does the same."""
+        paths, steps = list(drawn), self.stepper.steps
+        if steps < self.grid < paths[0].steps:  # forget what dY knows of the finer grid
+            factor = paths[0].steps // self.grid
+            paths = [p.coarsen(factor) for p in paths]
+            paths = [BrownianPath(p.T, p.dW, p.dZ, seed=p.seed, index=p.index) for p in paths]
+            forget = "lambda p: sewave.BrownianPath(p.T, p.dW, p.dZ, seed=p.seed, index=p.index)"
+            code = f"({forget})({code}.coarsen({factor}))"
+        if (factor := paths[0].steps // steps) > 1:
+            paths, code = [p.coarsen(factor) for p in paths], f"{code}.coarsen({factor})"
+        return paths, code
+
+
+class _Correction:
+    """The samples of a level and, on the same paths, of the level below.
+
+    Attributes:
+        values: The observable, with a row for each sample and a column for each member.
+    """
+
+    def __init__(
+        self, members: list[_Member], seed: int, checkpoint: str | os.PathLike[str] | None
+    ) -> None:
+        self.members, self.values = members, np.empty((0, len(members)))
+        fine, modes = members[0], max(member.engine.problem.modes for member in members)
+        self._paths = Paths(fine.stepper.times[-1], max(m.grid for m in members), seed, modes)
+        self._folder = checkpoint
+        if checkpoint is not None:
+            self._identity = fine.identity(seed)
+            if fine.level:
+                self._identity["the level below"] = members[1].identity(seed)
+                self._folder = Path(checkpoint, f"level-{fine.level}")
+
+    def extend(self, sampler: Sampler, count: int) -> None:
+        """Bring the samples up to `count`. Collective on the sampler's ranks."""
+        if count == len(self.values):
+            return
+        wanted = self.members[0].level * _STRIDE + np.arange(len(self.values), count)
+        with together(sampler.comm):
+            store = None if self._folder is None else Checkpoint(self._folder, self._identity)
+        lanes = max(member.engine.lanes for member in self.members)
+        _, values = sampler.run(self._batch, lanes, wanted, store).table("values")
+        self.values = np.concatenate([self.values, values])
+
+    def _batch(self, indices: np.ndarray, tick: Callable[[], object]) -> Tally:
+        # Rows, unlike moments, let a resumed run take just the samples that each round asks for.
+        drawn, code = self._paths.draw(indices, len(indices)), self._paths.code()
+        values = [member.values(drawn, code, tick) for member in self.members]
+        return Tally.of(indices, {}, {"values": np.transpose(values)})
+
+    def report(self) -> Level:
+        fine, own = self.members[0], self.values[:, 0]
+        correction = own - self.values[:, 1:].sum(axis=1)
+        return Level(
+            steps=fine.stepper.steps,
+            unknowns=fine.unknowns,
+            samples=len(own),
+            mean=float(correction.mean()),
+            variance=float(correction.var(ddof=1)),
+            cost=sum(member.unknowns * member.stepper.steps for member in self.members),
+            plain_variance=float(own.var(ddof=1)),
+        )
