@@ -1,0 +1,64 @@
+"""The demos' flags, parsed on every rank and answered by one."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+import sewave
+from sewave._base.parallel import wait_until
+
+SCHEMES = {
+    "feng-li-vo": sewave.FengLiVo,
+    "implicit-euler": sewave.ImplicitEuler,
+    "trapezoid": sewave.Trapezoid,
+    "second-order": sewave.SecondOrder,
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser that all ranks use together: all exit, and the first says why."""
+
+    def __init__(self, program: str | None, description: str | None) -> None:
+        super().__init__(program, None, description, formatter_class=argparse.RawTextHelpFormatter)
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            print(message, end="", file=file or sys.stderr, flush=True)
+
+    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
+        self._print_message(message or "")
+        wait_until(MPI.COMM_WORLD.Ibarrier().Test)  # mpirun ends all ranks when one fails
+        sys.exit(status)
+
+
+def add_demo_flags(parser: Parser, name: str) -> None:
+    """Add the flags of the demo called `name`."""
+    add = parser.add_argument
+    add("--study", choices=("time", "space", "all"), default="all", help="default: all")
+    add("--samples", type=_at_least(1), metavar="N", help="default: 256 in time, 16 in space")
+    add("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    add("--quick", action="store_true", help="coarser, with fewer samples: to check a set-up")
+    add("--scheme", choices=SCHEMES, default="feng-li-vo", help="default: the paper's, feng-li-vo")
+    add("--output", type=_folder, default=f"results/{name}", metavar="DIR",
+        help="default: %(default)s")  # fmt: skip
+    add("--checkpoint", type=_folder, metavar="DIR",
+        help="keep finished samples here, and resume from them")  # fmt: skip
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"must be at least {minimum}, got {text}")
+        return int(text)
+
+    return integer
+
+
+def _folder(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("must name a folder")
+    return Path(text)
