@@ -53,7 +53,7 @@ class Stepper:
         engine, modes = self.engine, self.engine.problem.modes
         prepared = [engine.scheme.prepare(path) for path in paths]
         dW, dZ, dY = (
-            np.stack([getattr(path, name)[:, :modes] for path in prepared], axis=2)
+            np.dstack([getattr(path, name)[:, :modes] for path in prepared]).copy(order="C")
             for name in ("dW", "dZ", "dY" if engine.uses_dY else "dZ")
         )
         step = 0
