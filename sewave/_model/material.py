@@ -135,28 +135,39 @@ def material_fields(domain: Domain, material: Material | Mapping[Any, Material])
             raise ValueError(f"material{where} is for plane stress, but the mesh is 3D")
         _check_ranges({n: _number(v) for n, v in each._values().items()}, mesh.topology.dim, where)
 
-    region = _region_numbers(domain, by_region) if isinstance(material, Mapping) else None
-    fields = {}
-    for name in ("lam", "shear", "density", "alpha", "beta"):
-        values = [each._values()[name] for each in by_region.values()]
-        if name in ("alpha", "beta") and all(_number(value) == 0 for value in values):
-            continue
-        # Constants rather than literals, so that new values need no new compile.
-        *others, field = (
-            fem.Constant(mesh, float(v)) if isinstance(v, Real) else v for v in values
-        )
-        for number, value in enumerate(others):
-            field = ufl.conditional(abs(region - number) < 0.5, value, field)  # type: ignore[operator]
-        fields[name] = field
+    rows = [each._values() for each in by_region.values()]
+    names = ["lam", "shear", "density"]
+    names += [name for name in ("alpha", "beta") if any(_number(row[name]) != 0 for row in rows)]
+    # Numbers are data rather than literals, so that new values need no new compile.
+    if not isinstance(material, Mapping):
+        given = {name: rows[0][name] for name in names}
+        return {
+            name: fem.Constant(mesh, float(value)) if isinstance(value, Real) else value
+            for name, value in given.items()
+        }
+
+    # Each cell holds its region's numbers and then the region's position, so the forms grow only
+    # with the regions that have fields.
+    region = _region_numbers(domain, by_region)
+    numbers = [[*(_number(row[name]) for name in names), k] for k, row in enumerate(rows)]
+    table = fem.Function(fem.functionspace(mesh, ("DG", 0, (len(names) + 1,))))
+    cells = table.function_space.dofmap.list[:, 0]
+    table.x.array.reshape(-1, len(names) + 1)[cells] = np.nan_to_num(numbers)[region]
+    fields = {name: table[column] for column, name in enumerate(names)}
+    for k, row in enumerate(rows):
+        for name in names:
+            if not isinstance(row[name], Real):
+                inside = abs(table[len(names)] - k) < 0.5
+                fields[name] = ufl.conditional(inside, row[name], fields[name])
     return fields
 
 
-def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> fem.Function:
+def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> np.ndarray:
     """Return each cell's position in `by_region`."""
     mesh, keys = domain.mesh, list(by_region)
-    region = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    number = np.full(len(region.x.array), -1)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    owned = index_map.size_local
+    number = np.full(owned + index_map.num_ghosts, -1)
     for position, key in enumerate(keys):
         cells = domain.cells(key)
         taken = comm_of(mesh).allreduce(int(number[cells].max(initial=-1)), op=MPI.MAX)
@@ -172,8 +183,7 @@ def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> fem.Fu
         ]
         place = f"regions {names}" if names else "no region"
         raise ValueError(f"{count} cells have no material; they are in {place}")
-    region.x.array[region.function_space.dofmap.list[:, 0]] = number
-    return region
+    return number
 
 
 def check_fields(space: fem.FunctionSpace, fields: Mapping[str, Any]) -> None:
