@@ -1,6 +1,7 @@
 """What the paper's demos do around their studies: flags, progress, files and failure."""
 
 import io
+import math
 import resource
 import sys
 import tempfile
@@ -52,7 +53,7 @@ class Demo:
         """Announce a study, and return the keywords that the flags set for it."""
         flags = self._flags
         self._study, self._title = study, f"{title}, {flags.scheme}" + ", quick" * self.quick
-        self._started = self._shown = time.monotonic()
+        self._started, self._shown = time.monotonic(), -math.inf
         _say(f"\n{self._title}")
         return {
             "samples": flags.samples or (samples // 4 if self.quick else samples),
@@ -89,7 +90,7 @@ class Demo:
 
     def _progress(self, done: int, total: int) -> None:
         now = time.monotonic()
-        if done in (0, total) or now - self._shown > 2:
+        if done == total or now - self._shown > 2:
             self._shown = now
             _say(f"  {done}/{total} samples after {now - self._started:.0f} s")
 

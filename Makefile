@@ -1,0 +1,32 @@
+# Every target first sets up .venv. For example: make demo RANKS=4 FLAGS=--quick
+RANKS ?= 8
+FLAGS ?=
+
+# Open MPI refuses more ranks than cores, and root, unless told. MPICH ignores these.
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
+IN_VENV = PATH="$(CURDIR)/.venv/bin:$$PATH"
+
+.PHONY: demo test test-slow lint setup
+
+demo: setup
+	$(IN_VENV) mpirun -n $(RANKS) python demos/nonlinear.py $(FLAGS)
+
+test: setup
+	$(IN_VENV) python -m pytest -m "not slow" $(FLAGS)
+
+test-slow: setup
+	$(IN_VENV) python -m pytest -m slow $(FLAGS)
+
+lint: setup
+	$(IN_VENV) python -m ruff check .
+	$(IN_VENV) python -m ruff format --check .
+	$(IN_VENV) python -m mypy
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml containers/venv.sh
+	sh containers/venv.sh
+	touch $@
