@@ -52,11 +52,11 @@ class Traces:
 
     def quantile(self, q: float | Array) -> Array:
         """Return pointwise quantiles of the kept traces; several `q` add a first axis."""
-        return np.quantile(self.kept, q, axis=0)
+        return np.quantile(self.kept, _shares(q), axis=0)
 
     def quantile_stderr(self, q: float | Array) -> Array:
         """Return the standard error of `quantile(q)`, from the neighbouring order statistics."""
-        q = np.asarray(q)
+        q = _shares(q)
         spread = np.sqrt(q * (1 - q) / len(self.kept))
         return (
             self.quantile(np.minimum(q + spread, 1)) - self.quantile(np.maximum(q - spread, 0))
@@ -66,8 +66,11 @@ class Traces:
         """Return P(peak > level) with its Clopper-Pearson interval; `level` may be per receiver."""
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, got {confidence}")
+        level, points = finite_array("level", level), self.peaks.shape[1]
+        if level.shape not in ((), (points,)):
+            raise ValueError(f"level must be one number, or one for each of the {points} receivers")
         n, tail = len(self.peaks), (1 - confidence) / 2
-        k = (self.peaks > finite_array("level", level)).sum(axis=0)
+        k = (self.peaks > level).sum(axis=0)
         low = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, tail), 0.0)
         high = np.where(k < n, betaincinv(k + 1, np.maximum(n - k, 1), 1 - tail), 1.0)
         return Exceedance(k / n, np.sqrt(k * (n - k) / n**3), low, high)
@@ -109,6 +112,13 @@ class Estimate:
             kept = sorted({float(self.times[step]) for _, step in self._fields})
             raise ValueError(f"fields were kept at the times {kept}: add {time} to field_times")
         return self._fields[name, step]()
+
+
+def _shares(q: float | Array) -> Array:
+    shares = finite_array("q", q)
+    if ((shares < 0) | (shares > 1)).any():
+        raise ValueError(f"q must lie between 0 and 1, got {q}")
+    return shares
 
 
 def step_at(times: Array, time: float) -> int:
