@@ -71,6 +71,8 @@ def field(
         low, high = x.min(axis=0), x.max(axis=0)
         ax.set(**{f"{axis}lim": (low[i], high[i]) for i, axis in enumerate("xyz")}, zlabel="z")
         ax.set_box_aspect(high - low)
+        for i in np.flatnonzero(high - low < 0.3 * max(high - low)):  # too short for more ticks
+            ax.set(**{f"{'xyz'[i]}ticks": [high[i]]})
     else:
         grid = Triangulation(x[:, 0], x[:, 1], triangles)
         drawn = ax.tripcolor(grid, colours, **{"shading": "gouraud", **style})

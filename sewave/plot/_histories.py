@@ -53,8 +53,8 @@ def traces(
     colour = _curve(ax, result.times, values[which], stderr, label, style)
     if isinstance(result, Estimate) and band is not None:
         low, high = recorded.quantile([(1 - band) / 2, (1 + band) / 2])[which]
-        name = f"{100 * band:g} % of samples" if label is None else None
-        ax.fill_between(result.times, low, high, color=colour, alpha=0.15, lw=0, label=name)
+        text = f"{100 * band:g} % of samples" if label is None else None
+        ax.fill_between(result.times, low, high, color=colour, alpha=0.15, lw=0, label=text)
     return _finish(ax, f"displacement along {'xyz'[component]}")
 
 
@@ -113,6 +113,6 @@ def _finish(ax: Any, quantity: str) -> Any:
     ax.set_ylabel(plain(quantity), usetex=False)
     ax.margins(x=0)
     if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend().get_texts():
+        for text in ax.legend(fontsize="small").get_texts():
             text.set_usetex(False)
     return ax
