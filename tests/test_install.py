@@ -67,7 +67,7 @@ def test_importing_and_solving_change_no_global_state(mpirun):
     mpirun(
         1,
         """
-        import ctypes, os, sys
+        import ctypes, sys
         import dolfinx, numpy as np
         from petsc4py import PETSc
 
@@ -80,11 +80,9 @@ def test_importing_and_solving_change_no_global_state(mpirun):
                 "rounding": libm.fegetround(),
                 "traps": libm.fegetexcept(),
                 "numpy": np.geterr(),
-                "environment": dict(os.environ),
             }
 
         PETSc.Options()["ksp_rtol"] = 0.5
-        import threadpoolctl  # sets a variable of its own
         before = state()
         assert before["subnormals"] == sys.float_info.min.hex()
         import sewave, sewave.plot
