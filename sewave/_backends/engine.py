@@ -103,7 +103,7 @@ class Engine:
 
     def square(self, name: str, batch: Array) -> Array:
         """Return w^T A w for each lane w and the named matrix A."""
-        return self.layout.dots(batch, self.backend.multiply(name, batch))
+        return self.backend.dots(batch, self.backend.multiply(name, batch))
 
     def observable_form(self, name: str, observable: Observable) -> ufl.Form:
         """Return the user's functional of (u, v), checked."""

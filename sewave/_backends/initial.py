@@ -74,9 +74,7 @@ class InitialData:
             shift = 0.0
             if not problem.bcs:  # K is singular; add M times a squared frequency of the whole body
                 x = np.repeat(backend.operators.centred_coordinates(), backend.lanes, axis=1)
-                K, M = (
-                    self._layout.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass")
-                )
+                K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
                 shift = self._weights["mass"] = K / M
             integrand = fem.Constant(problem.mesh, shift) * integrand
             if ufl.domain.extract_domains(self._field):  # UFL has no gradient of bare numbers

@@ -1,38 +1,38 @@
 """Batches of fields as arrays of shape (rows, lanes), one sample to a lane."""
 
-from collections.abc import Sequence
+import ctypes
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from sewave._base.checks import Array
 from sewave._base.parallel import comm_of
 
 
+def address(array: np.ndarray) -> int:
+    """Return where C finds a contiguous array. The caller keeps the array alive."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times the quicker way
+    except (TypeError, ValueError):  # read-only, empty or strided
+        if not array.flags.c_contiguous:
+            raise
+        return array.ctypes.data
+
+
 def empty(rows: int, lanes: int) -> Array:
     """Return an uninitialised batch that starts on a cache line."""
     raw = np.empty(rows * lanes + 7)
-    start = -raw.ctypes.data % 64 // 8
+    start = -address(raw) % 64 // 8
     return raw[start : start + rows * lanes].reshape(rows, lanes)
 
 
 def zeros(rows: int, lanes: int) -> Array:
     """Return a batch of zeros that starts on a cache line."""
     batch = empty(rows, lanes)
-    batch.fill(0.0)
+    ctypes.memset(address(batch), 0, batch.nbytes)
     return batch
-
-
-def combine(terms: Sequence[tuple[float, Array]]) -> Array:
-    """Return the weighted sum of batches as a new one."""
-    (weight, first), *rest = terms
-    total = np.multiply(first, weight, out=empty(*first.shape))
-    for weight, batch in rest if total.size else ():
-        daxpy(batch.ravel(), total.ravel(), a=weight)
-    return total
 
 
 class Layout:
@@ -72,13 +72,9 @@ class Layout:
             self.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
-    def dots(self, a: Array, b: Array) -> Array:
-        """Return the dot product of each lane."""
-        return self.total(np.einsum("ij,ij->j", a, b))
-
     def norms(self, batch: Array) -> Array:
         """Return the Euclidean norm of each lane."""
-        return np.sqrt(self.dots(batch, batch))
+        return np.sqrt(self.total(np.einsum("ij,ij->j", batch, batch)))
 
     def function(self, values: Array, name: str) -> dolfinx.fem.Function:
         """Return a new Function with these owned values."""

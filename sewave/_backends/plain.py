@@ -17,6 +17,7 @@ from sewave._model.expressions import depends_on, is_zero
 
 # Takes a batch for each input, and returns one for each form.
 Assembler = Callable[[Sequence[Array]], list[Array]]
+Terms = Sequence[tuple[float, Array]]  # a weighted sum of batches
 
 
 class PlainBackend:
@@ -76,6 +77,15 @@ class PlainBackend:
         """Return an assembler for one form, which no backend refuses."""
         return self.assembler([form], inputs)
 
+    def combine(self, terms: Terms) -> Array:
+        """Return a weighted sum as a new batch."""
+        first, *rest = (weight * batch for weight, batch in terms)
+        return sum(rest, first)
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Return the dot product of each lane."""
+        return self.layout.total(np.einsum("ij,ij->j", a, b))
+
     def multiply(self, name: str, batch: Array, add: Array | None = None) -> Array:
         """Return the named matrix times `batch`, plus `add`, which it may overwrite."""
         product = self.layout.summed(self.operators.matrix(name) @ self.layout.ghosted(batch))
@@ -97,6 +107,6 @@ class PlainBackend:
     ) -> Callable[..., tuple[Array, Array]]:
         """Return `solve(known, u, f_guess)`, which gives du and f(u + du) of a step.
 
-        The step is (weighted sum of matrices) du = known + theta f(u + du).
+        The step is (weighted sum of matrices) du = known + theta f(u + du). `f_guess` is `Terms`.
         """
         return Newton(self.operators, weights, theta, self._direct, self._options)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sewave._backends.engine import Engine
-from sewave._backends.layout import combine, zeros
+from sewave._backends.layout import zeros
 from sewave._backends.petsc_system import LaneFailure
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
@@ -106,12 +106,12 @@ class Stepper:
         if engine.nonlinear and recipe.theta:
             state["f", 1] = None  # which leaves the sources alone in the known part
             known = self._sum({**recipe.known, ("drift", "f", 1): recipe.theta}, state, loads)
-            guess = combine([(2.0, state["f", 0]), (-1.0, state["f", -1])])
+            guess = [(2.0, state["f", 0]), (-1.0, state["f", -1])]
             du, state["f", 1] = solve(known, u, guess)
         else:
             state["f", 1] = self._drift(u) if recipe.theta else None
             du = solve(self._sum({**recipe.known, ("drift", "f", 1): recipe.theta}, state, loads))
-        state["du", 1], state["u", 1] = du, combine([(1.0, u), (1.0, du)])
+        state["du", 1], state["u", 1] = du, backend.combine([(1.0, u), (1.0, du)])
         if not recipe.theta:
             state["f", 1] = self._drift(state["u", 1])
 
@@ -119,9 +119,9 @@ class Stepper:
         terms = [(w, state[key[1:]]) for key, w in recipe.velocity.items() if key[0] == "mass"]
         if others := {key: w for key, w in recipe.velocity.items() if key[0] != "mass"}:
             terms.append((1.0, backend.solver({"mass": 1.0})(self._sum(others, state, loads))))
-        state["v", 1] = v = combine(terms)
+        state["v", 1] = v = backend.combine(terms)
         del state["du", 1]
-        if not (finite := np.isfinite(engine.layout.dots(state["u", 1], v))).all():
+        if not (finite := np.isfinite(backend.dots(state["u", 1], v))).all():
             raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
 
     def _sum(self, weights: Weights, state: State, loads: list[Array]) -> Array:
@@ -137,9 +137,10 @@ class Stepper:
                     if state[field, level] is not None:
                         groups[group].append((weight, state[field, level]))
         vectors, sources = groups.pop("vectors", None), groups.pop("sources", None)
-        total = combine(vectors) if vectors else zeros(*state["u", 0].shape)
+        backend = self.engine.backend
+        total = backend.combine(vectors) if vectors else zeros(*state["u", 0].shape)
         if sources:
-            total += combine(sources)
+            total += sum(weight * column for weight, column in sources)
         for matrix, terms in groups.items():
-            total = self.engine.backend.multiply(matrix, combine(terms), total)
+            total = backend.multiply(matrix, backend.combine(terms), total)
         return total

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.utils.stacks import StackDict
 
 from sewave._model.expressions import depends_on, is_zero, terminals
 from sewave._schemes.scheme import Equations, Step
@@ -117,4 +118,4 @@ class StepForms:
             raise ValueError(
                 "the factors in and of mass, damping, stiffness and drift may depend on tau alone"
             )
-        return float(scalar((0.0,), values))
+        return float(scalar.evaluate((0.0,), values, (), StackDict()))

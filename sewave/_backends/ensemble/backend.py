@@ -10,16 +10,17 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from sewave._backends.ensemble.algebra import Algebra, compressed
+from sewave._backends.ensemble.cholesky import Cholesky
 from sewave._backends.ensemble.chord import Chord
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
 from sewave._backends.ensemble.kernel import Kernel
 from sewave._backends.ensemble.library import Unsupported
 from sewave._backends.ensemble.separable import SeparableLoads, separate
-from sewave._backends.ensemble.sparse import Cholesky, Sweeper, compressed
-from sewave._backends.layout import combine, empty
+from sewave._backends.layout import empty
 from sewave._backends.newton import Newton
 from sewave._backends.operators import Operators
-from sewave._backends.plain import Assembler, PlainBackend
+from sewave._backends.plain import Assembler, PlainBackend, Terms
 from sewave._base.checks import Array
 from sewave._base.native import CompileError
 from sewave._base.parallel import together
@@ -50,7 +51,7 @@ class EnsembleBackend(PlainBackend):
         linear_options = any(name.startswith(("ksp_", "pc_")) for name in options)
         self._factors = direct and self.layout.serial and not linear_options
         with together(self.layout.comm):
-            self._sweeper = Sweeper(lanes)
+            self._algebra = Algebra(lanes)
         self._products: dict[str, Callable[..., Array]] = {}
         self._rule = functools.cache(functools.partial(Quadrature, operators.problem.space))
 
@@ -72,12 +73,18 @@ class EnsembleBackend(PlainBackend):
             return self.assembler([form], inputs)
         return super().assembler([form], inputs)
 
+    def combine(self, terms: Terms) -> Array:
+        return self._algebra.combine(terms)
+
+    def dots(self, a: Array, b: Array) -> Array:
+        return self.layout.total(self._algebra.dots(a, b))
+
     def multiply(self, name: str, batch: Array, add: Array | None = None) -> Array:
         layout = self.layout
         nodes = layout.local_rows // layout.dim
         if name not in self._products:
             blocks = compressed(self.operators.matrix(name))
-            self._products[name] = self._sweeper(blocks, np.arange(nodes))
+            self._products[name] = self._algebra.sweeper(blocks, np.arange(nodes))
         x = layout.ghosted(batch).reshape(nodes, layout.dim * self.lanes)
         if layout.serial and add is not None:
             return self._products[name](x, add, add)
@@ -91,7 +98,7 @@ class EnsembleBackend(PlainBackend):
         return super()._new_solver(weights)
 
     def _cholesky(self, weights: Mapping[str, float]) -> Cholesky:
-        return Cholesky(self.operators.weighted(weights), self.operators.clamped, self._sweeper)
+        return Cholesky(self.operators.weighted(weights), self.operators.clamped, self._algebra)
 
     def nonlinear_solver(
         self, weights: Mapping[str, float], theta: float, drift: Assembler
@@ -104,9 +111,8 @@ class EnsembleBackend(PlainBackend):
             Newton, self.operators, weights, theta, self._direct, self._options
         )
         return Chord(
-            self.layout, self.lanes, self.solver(weights), theta, drift, functools.cache(newton),
-            self._options,
-        )  # fmt: skip
+            self, self.solver(weights), theta, drift, functools.cache(newton), self._options
+        )
 
     def _has_symmetric_linear_drift(self) -> bool:
         problem = self.operators.problem
@@ -121,8 +127,8 @@ class EnsembleBackend(PlainBackend):
         return abs((slope - slope.T).data).max(initial=0) <= 1e-14 * abs(slope.data).max(initial=0)
 
     def _linear_step(
-        self, solve: Cholesky, theta: float, drift: Assembler, known: Array, u: Array, _: Array
+        self, solve: Cholesky, theta: float, drift: Assembler, known: Array, u: Array, _: Any
     ) -> tuple[Array, Array]:
         (f,) = drift([u])
-        du = solve(combine([(theta, f), (1.0, known)]))
+        du = solve(self.combine([(theta, f), (1.0, known)]))
         return du, self.multiply("jacobian", du, f)

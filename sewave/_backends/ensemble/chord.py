@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from sewave._backends.layout import Layout, combine
 from sewave._backends.newton import ROUND_OFF, SNES_DEFAULTS, Newton
 from sewave._backends.options import configure, scoped
-from sewave._backends.plain import Assembler
+from sewave._backends.plain import Assembler, PlainBackend, Terms
 from sewave._base.checks import Array
 
 _SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
@@ -31,19 +30,19 @@ class Chord:
 
     def __init__(
         self,
-        layout: Layout,
-        lanes: int,
+        backend: PlainBackend,
         solve: Callable[..., Array],
         theta: float,
         drift: Assembler,
         newton: Callable[[], Newton],
         options: Mapping[str, Any],
     ) -> None:
-        self._layout, self._solve, self._theta = layout, solve, theta
+        self._backend, self._solve, self._theta = backend, solve, theta
+        layout = backend.layout
         self._drift, self._newton = drift, newton
         given = {name: value for name, value in options.items() if name.startswith("snes_")}
         self._options = SNES_DEFAULTS | _DEFAULTS | given
-        size = (layout.rows * lanes, PETSc.DETERMINE)
+        size = (layout.rows * backend.lanes, PETSc.DETERMINE)
         jacobian = PETSc.Mat().create(layout.comm)  # close to the identity, for types that ask
         jacobian.setSizes((size, size))
         jacobian.setType("constantdiagonal")
@@ -59,10 +58,10 @@ class Chord:
         self._rtol, self._atol, _, self._limit = self._snes.getTolerances()
         self._given = given
 
-    def __call__(self, known: Array, u: Array, f_guess: Array) -> tuple[Array, Array]:
+    def __call__(self, known: Array, u: Array, f_guess: Terms) -> tuple[Array, Array]:
         """Return du and f(u + du)."""
         self._known, self._u = known, u
-        self._floor = np.maximum(ROUND_OFF * self._layout.norms(u), self._atol)
+        self._floor = np.maximum(ROUND_OFF * self._norms(u), self._atol)
         self._previous = np.zeros(u.shape[1])
         self._abandoned = np.zeros(u.shape[1], dtype=bool)
         self._x.array[:] = self._map(f_guess, None).ravel()
@@ -74,23 +73,27 @@ class Chord:
             self._image[:, lanes], self._f[:, lanes] = du[:, lanes], f[:, lanes]
         return self._image, self._f
 
-    def _map(self, f: Array, guess: Array | None) -> Array:
-        return self._solve(combine([(self._theta, f), (1.0, self._known)]), guess)
+    def _norms(self, batch: Array) -> Array:
+        return np.sqrt(self._backend.dots(batch, batch))
+
+    def _map(self, f: Terms, guess: Array | None) -> Array:
+        right = [(1.0, self._known), *((self._theta * weight, batch) for weight, batch in f)]
+        return self._solve(self._backend.combine(right), guess)
 
     def _residual(self, x: Any, r: Any) -> None:
         du = x.array_r.reshape(self._u.shape)
-        (self._f,) = self._drift([combine([(1.0, self._u), (1.0, du)])])
-        self._image = self._map(self._f, du)
+        (self._f,) = self._drift([self._backend.combine([(1.0, self._u), (1.0, du)])])
+        self._image = self._map([(1.0, self._f)], du)
         residual = np.subtract(du, self._image, out=r.array.reshape(du.shape))
-        self._size = self._layout.norms(residual)
+        self._size = self._norms(residual)
         self._rate = self._size / self._previous  # not finite at the first iterate
         error = np.where(self._rate < 0.5, self._rate / (1 - self._rate), 1.0) * self._size
-        tolerance = self._rtol * self._layout.norms(self._image) + self._floor
+        tolerance = self._rtol * self._norms(self._image) + self._floor
         self._abandoned |= ~np.isfinite(self._size + tolerance)
         self._done = (error <= tolerance) & ~self._abandoned
         idle = self._done | self._abandoned
         if idle.all():
-            residual.fill(0.0)
+            r.zeroEntries()
         elif idle.any():
             residual[:, idle] = 0.0
 

@@ -39,7 +39,7 @@ class Integrands:
                 scalars.append(expand_indices(total))
                 continue
             (psi,) = form.arguments()
-            if any(node == ufl.classes.Grad(psi) for node in post_order([total])):
+            if ufl.classes.Grad(psi) in set(post_order([total])):
                 raise Unsupported("a load holds the gradient of the test function")
             for unit in np.eye(dim, dtype=int).tolist():
                 scalars.append(expand_indices(ufl.replace(total, {psi: ufl.as_vector(unit)})))

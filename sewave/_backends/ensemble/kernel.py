@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
-from sewave._backends.ensemble.library import c_function, vector_width
+from sewave._backends.ensemble.library import c_library, vector_width
 from sewave._backends.ensemble.printer import Printer
-from sewave._backends.layout import Layout, zeros
+from sewave._backends.layout import Layout, address, zeros
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
 
@@ -41,9 +41,9 @@ class Kernel:
         definitions = [f"#define {name} {size}" for name, size in sizes.items()]
         tables = {"BASIS": rule.basis[0], "SLOPES": rule.basis[1:], "RULE": rule.weights}
         definitions += [_c_array(name, values) for name, values in tables.items()]
-        self._assemble = c_function(
-            "cells.c", "assemble", lanes, "\n".join([*definitions, printer.code])
-        )
+        self._assemble = c_library(
+            "cells.c", lanes, "\n".join([*definitions, printer.code])
+        ).assemble
 
         table = inverses = np.empty(0)
         if printer.tabulated:
@@ -54,7 +54,7 @@ class Kernel:
         self._arrays = [
             np.ascontiguousarray(a) for a in (rule.dofmap, rule.volumes, inverses, table)
         ]
-        self._mesh = [len(rule.cells), *(array.ctypes.data for array in self._arrays)]
+        self._mesh = [len(rule.cells), *(address(array) for array in self._arrays)]
 
     def __call__(self, batches: Sequence[Array]) -> list[Array]:
         """Assemble, given a batch for each input."""
@@ -67,10 +67,8 @@ class Kernel:
         constants = np.array(
             [symbol.value[index] for symbol, index in self._constants], dtype=float
         )
-        addresses = np.array([batch.ctypes.data for batch in inputs + outputs], dtype=np.uintp)
-        self._assemble(
-            *self._mesh, constants.ctypes.data, lanes // self._width, addresses.ctypes.data
-        )
+        addresses = np.array([address(batch) for batch in inputs + outputs], dtype=np.uintp)
+        self._assemble(*self._mesh, address(constants), lanes // self._width, address(addresses))
         return (
             [layout.summed(o) for o in outputs] if self._outputs else [layout.total(outputs[0][0])]
         )

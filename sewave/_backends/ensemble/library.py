@@ -1,9 +1,8 @@
 """The backend's C files, compiled for a number of lanes."""
 
 import ctypes
-from collections.abc import Callable
+import re
 from importlib.resources import files
-from typing import Any
 
 from sewave._base import native
 
@@ -17,15 +16,18 @@ def vector_width(lanes: int) -> int:
     return min(lanes & -lanes, native.toolchain().width)
 
 
-def c_function(file: str, name: str, lanes: int, definitions: str = "") -> Callable[..., Any]:
-    """Compile one of the C files after `definitions`, and return its function `name`.
-
-    The function takes its sizes and addresses as Python integers.
-    """
-    header, body = (files(__package__).joinpath(n).read_text() for n in ("lanes.h", file))
-    source = f"#define WIDTH {vector_width(lanes)}\n{header}\n{definitions}\n{body}"
-    function = native.load(source)[name]
-    parameters = body.split(f"void {name}(")[1].split(")")[0].split(",")
-    function.argtypes = [ctypes.c_void_p if "*" in p else ctypes.c_int64 for p in parameters]
-    function.restype = None
-    return function
+def c_library(file: str, lanes: int, definitions: str) -> ctypes.CDLL:
+    """Compile one of the C files after `definitions`. Its functions take sizes and addresses."""
+    *headers, body = (
+        files(__package__).joinpath(n).read_text() for n in ("lanes.h", "sine.h", file)
+    )
+    library = native.load(
+        "\n".join([f"#define WIDTH {vector_width(lanes)}", *headers, definitions, body])
+    )
+    for name, parameters in re.findall(r"^void (\w+)\((.*?)\)", body, re.MULTILINE | re.DOTALL):
+        function = getattr(library, name)
+        function.argtypes = [
+            ctypes.c_void_p if "*" in p else ctypes.c_int64 for p in parameters.split(",")
+        ]
+        function.restype = None
+    return library

@@ -12,6 +12,7 @@ from sewave._base.native import toolchain
 
 _OPERATORS = {
     c.Sum: "{} + {}", c.Product: "{} * {}", c.Division: "{} / {}", c.Abs: "v_fabs({})",
+    c.Sin: "v_sin({})", c.Cos: "v_cos({})",
     c.Conj: "{}", c.Real: "{}", c.Conditional: "choose({}, {}, {})",
     c.MinValue: "choose((mask)({0} < {1}), {0}, {1})",
     c.MaxValue: "choose((mask)({0} > {1}), {0}, {1})",
@@ -20,7 +21,7 @@ _OPERATORS = {
 }  # fmt: skip
 _FUNCTIONS = {
     c.Sqrt: "sqrt", c.Exp: "exp", c.Ln: "log", c.Power: "pow", c.Erf: "erf",
-    c.Sin: "sin", c.Cos: "cos", c.Tan: "tan", c.Sinh: "sinh", c.Cosh: "cosh", c.Tanh: "tanh",
+    c.Tan: "tan", c.Sinh: "sinh", c.Cosh: "cosh", c.Tanh: "tanh",
     c.Asin: "asin", c.Acos: "acos", c.Atan: "atan", c.Atan2: "atan2",
 }  # fmt: skip
 

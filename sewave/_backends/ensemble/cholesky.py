@@ -1,6 +1,5 @@
-"""Sparse products and triangular solves on all lanes at once."""
+"""A sparse factorisation whose triangular solves take all lanes at once."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,49 +7,9 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
-from sewave._backends.ensemble.library import c_function, vector_width
+from sewave._backends.ensemble.algebra import Algebra, compressed
 from sewave._backends.layout import empty
 from sewave._base.checks import Array
-
-
-class Sweeper:
-    """Prepares block-sparse matrices for the C routine in sweep.c."""
-
-    def __init__(self, lanes: int) -> None:
-        self._width = vector_width(lanes)
-        chunk = 1 if lanes // self._width % 2 else 2
-        self._sweep = c_function("sweep.c", "sweep", lanes, f"#define CHUNK {chunk}")
-
-    def __call__(self, blocks: Any, rows: Any, nodes: Any = None) -> Callable[..., Array]:
-        """Return `sweep(x, add, y)`. Block row r is node `rows[r]`, and column c is `nodes[c]`."""
-        size = blocks.blocksize[0]
-        arrays = (
-            np.ascontiguousarray(rows, dtype=np.int32),
-            blocks.indptr.astype(np.int64),
-            np.asarray(blocks.indices if nodes is None else nodes[blocks.indices], dtype=np.int32),
-            np.ascontiguousarray(blocks.data),
-        )
-        routine, width = self._sweep, self._width
-        addresses = [array.ctypes.data for array in arrays]
-
-        def sweep(x: Array, add: Array | None, y: Array) -> Array:
-            """Take batches with a row for each node."""
-            routine(
-                size, len(arrays[0]), *addresses, x.shape[1] // (size * width),
-                x.ctypes.data, None if add is None else add.ctypes.data, y.ctypes.data,
-            )  # fmt: skip
-            return y
-
-        return sweep
-
-
-def compressed(blocks: Any) -> Any:
-    """Return blocks that are all multiples of the identity, as a mass matrix's, as 1 x 1 blocks."""
-    size, corner = blocks.blocksize[0], blocks.data[:, :1, :1]
-    if abs(blocks.data - corner * np.eye(size)).max(initial=0) > 0:
-        return blocks
-    shape = (blocks.shape[0] // size,) * 2
-    return scipy.sparse.bsr_matrix((corner.copy(), blocks.indices, blocks.indptr), shape=shape)
 
 
 class Cholesky:
@@ -60,7 +19,7 @@ class Cholesky:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, blocks: Any, clamped: np.ndarray, sweeper: Sweeper) -> None:
+    def __init__(self, blocks: Any, clamped: np.ndarray, algebra: Algebra) -> None:
         dim = blocks.blocksize[0]
         self._nodes, self._clamped = blocks.shape[0] // dim, clamped
         blocks = compressed(blocks)
@@ -88,8 +47,8 @@ class Cholesky:
         lower.data[on_diagonal] = 0.0
         lower.eliminate_zeros()
         lower.sort_indices()
-        self._forward = sweeper(lower, nodes, nodes)
-        self._backward = sweeper(upper, nodes[::-1], nodes)
+        self._forward = algebra.sweeper(lower, nodes, nodes)
+        self._backward = algebra.sweeper(upper, nodes[::-1], nodes)
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
         """Return the solutions, which are zero in clamped rows."""

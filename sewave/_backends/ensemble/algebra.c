@@ -29,3 +29,22 @@ void sweep(int64_t size, int64_t count, const int32_t *rows, const int64_t *star
   if (size == 2) blocks(2, count, rows, starts, columns, values, width, x, add, y);
   if (size == 3) blocks(3, count, rows, starts, columns, values, width, x, add, y);
 }
+
+/* y = sum of weights[k] * terms[k], over `size` vecs, in one pass. */
+void combine(int64_t count, const double *restrict weights, vec *const *restrict terms, int64_t size,
+             vec *restrict y) {
+  FOR(i, size) {
+    vec sum = weights[0] * terms[0][i];
+    FOR(k, count - 1) sum += weights[k + 1] * terms[k + 1][i];
+    y[i] = sum;
+  }
+}
+
+/* The dot product of each lane. */
+void dots(int64_t rows, int64_t width, const vec *a, const vec *b, vec *result) {
+  for (int64_t c = 0; c < width; c += CHUNK) {
+    vec sum[CHUNK] = {0};
+    FOR(r, rows) UNROLLED(l, CHUNK) sum[l] += a[r * width + c + l] * b[r * width + c + l];
+    UNROLLED(l, CHUNK) result[c + l] = sum[l];
+  }
+}

@@ -1,0 +1,200 @@
+"""The generated kernel and the solvers, against plain DOLFINx."""
+
+import ctypes
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from problems import BACKENDS, box, distance, wave
+
+import sewave
+from sewave._backends import resources
+from sewave._backends.ensemble import backend as ensemble
+from sewave._backends.ensemble import kernel
+from sewave._backends.ensemble.library import c_library
+
+PATH = sewave.BrownianPath.draw(0.5, 4, modes=3)
+
+
+def agree(problem, tolerance=1e-8, **options):
+    fast, plain = (sewave.solve(problem, PATH, backend=name, **options) for name in BACKENDS)
+    assert distance(fast.u, plain.u) < tolerance
+    assert distance(fast.v, plain.v) < tolerance
+    return fast
+
+
+def zoo():
+    """A problem that uses every operator that the kernel can print."""
+    mesh = box()
+    x = ufl.SpatialCoordinate(mesh)
+    field = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
+    field.interpolate(lambda x: 1 + x[0] * x[1])
+    numbers = fem.Constant(mesh, np.array([[0.3, 0.5], [0.7, 1.1]]))
+
+    def drift(u, t):
+        a, b = u[0], u[1]
+        first = ufl.exp(-a * a) + ufl.ln(2 + b * b) + ufl.tan(a / 4) + ufl.sqrt(1 + a * a)
+        first += ufl.sinh(a) - ufl.cosh(b) + ufl.erf(a) + (2 + a * a) ** -2 + (1 + b * b) ** field
+        second = ufl.asin(ufl.tanh(a) / 2) + ufl.acos(ufl.cos(b) / 2) + ufl.atan(a * t) + a**3
+        second += (
+            ufl.atan2(a, 2 + b * b) + abs(b - 5) + ufl.max_value(a, 0.3) * ufl.min_value(b, x[0])
+        )
+        inside = ufl.Or(ufl.And(x[0] > 0, ufl.Not(t >= 0.3)), ufl.And(ufl.ne(t, 9), t < 0.2))
+        second += ufl.conditional(inside, a, b / (2 + field.dx(0)))
+        return 0.3 * numbers * ufl.as_vector([first, second]) + ufl.CellDiameter(mesh) * u
+
+    def diffusion(u, t):
+        return ufl.det(ufl.Identity(2) + ufl.grad(u) / 5) * ufl.sin(numbers[1, 0] * t + x[0]) * u
+
+    return wave(mesh, drift=drift, diffusion=diffusion)
+
+
+@pytest.mark.parametrize(
+    "environment",
+    [{}, {"SEWAVE_CFLAGS": "", "SEWAVE_VECTOR_MATH": "0"}],
+    ids=["native", "any CPU, no vector maths"],
+)
+def test_kernel_evaluates_any_operator_in_every_lane(environment, monkeypatch):
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    problem = zoo()
+    observables = {"odd": lambda u, v: ufl.exp(u[0]) * ufl.div(v) * ufl.dx}
+    fast, plain = (
+        sewave.monte_carlo(problem, 0.5, 4, 11, backend=name, observables=observables)
+        for name in BACKENDS
+    )
+    assert distance(fast.mean["odd"], plain.mean["odd"]) < 1e-8
+    assert distance(fast.field("v").variance, plain.field("v").variance) < 1e-8
+
+
+@pytest.mark.parametrize("size", [1e-200, 1.0, 1e3, 1e9, 1e14, 1e300])
+def test_kernel_sine_and_cosine_are_as_good_as_their_argument(size):
+    body = "void both(vec *x) { x[1] = v_sin(x[0]); x[2] = v_cos(x[0]); }"
+    library = c_library("algebra.c", 2, f"#define CHUNK 1\n{body}")
+    for x in size * np.random.default_rng(0).uniform(-7, 7, (500, 2)):
+        values = np.array([x, x, x])
+        library.both(values.ctypes.data_as(ctypes.c_void_p))
+        limit = np.minimum(4 * np.spacing(abs(x)), 2)
+        assert (abs(values[1] - np.sin(x)) <= limit).all()
+        assert (abs(values[2] - np.cos(x)) <= limit + 4e-16).all()
+
+
+def test_changed_functions_and_constants_are_read_by_the_next_run():
+    mesh = box()
+    size, field = fem.Constant(mesh, 1.0), fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    problem = wave(mesh, diffusion=lambda u, t: (size + field) * u)
+    before = agree(problem)
+    size.value, field.x.array[:] = -3.0, 4.0
+    assert distance(agree(problem).u, before.u) < 1e-12
+    size.value = 0.0
+    assert distance(agree(problem).u, before.u) > 0.1
+
+
+def test_noise_that_is_free_of_u_needs_no_kernel(monkeypatch):
+    mesh = box()
+    x = ufl.SpatialCoordinate(mesh)
+
+    def diffusion(u, t):
+        return ufl.as_matrix(
+            [[x[0] * t * ufl.exp(-t), 2, 0], [t + x[1], x[0] / (1 + t), ufl.sin(t)]]
+        )
+
+    monkeypatch.setattr(kernel.Kernel, "__init__", None)
+    agree(wave(mesh, drift=lambda u, t: ufl.cos(t) * x, diffusion=diffusion))
+
+
+def test_noise_that_mixes_space_and_time_is_still_right():
+    mesh = box()
+    x = ufl.SpatialCoordinate(mesh)
+    agree(wave(mesh, diffusion=lambda u, t: ufl.sin(x[0] - t) * x))
+
+
+def test_linear_drift_needs_no_iteration(monkeypatch):
+    monkeypatch.setattr(ensemble, "Chord", None)
+    agree(wave(drift=lambda u, t: -500 * u + ufl.as_vector([t, 1])))
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [lambda u, t: 300 * u, lambda u, t: -u + ufl.as_vector([ufl.sign(u[0] - 0.4), 0]) / 100],
+    ids=["indefinite", "with a jump"],
+)
+def test_drifts_that_only_look_linear(drift):
+    agree(wave(drift=drift))
+
+
+def test_auto_says_why_it_fell_back(monkeypatch):
+    problem = wave(drift=lambda u, t: ufl.div(ufl.grad(u)) / 100, degree=2)
+    solution = sewave.solve(problem, PATH)
+    assert solution.backend == "dolfinx"
+    assert "second derivatives" in solution.fallback
+    with pytest.raises(ValueError, match="second derivatives"):
+        sewave.solve(problem, PATH, backend="ensemble")
+
+    solution = sewave.solve(wave(), PATH)
+    assert (solution.backend, solution.fallback) == ("ensemble", None)
+    monkeypatch.setenv("SEWAVE_CFLAGS", "--no-such-flag")
+    assert "C compiler" in sewave.monte_carlo(wave(), 1.0, 2, 2).fallback
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_petsc_options_reach_the_solvers_and_do_not_stay(backend, capfd):
+    problem, before = wave(), PETSc.Options().getAll()
+    default = sewave.solve(problem, PATH, backend=backend)
+    for options in [
+        {"snes_type": "newtonls", "snes_monitor": None},
+        {"snes_type": "anderson" if backend == "ensemble" else "newtonls"},
+        {"ksp_type": "gmres", "pc_type": "ilu"},
+    ]:
+        other = sewave.solve(problem, PATH, backend=backend, petsc_options=options)
+        assert distance(other.u, default.u) < 1e-8
+    assert "SNES Function norm" in capfd.readouterr().out
+    loose = sewave.solve(problem, PATH, backend=backend, petsc_options={"snes_rtol": 1e-2})
+    assert distance(loose.u, default.u) > 1e-8
+    with pytest.raises(sewave.SolverError, match="MAX_IT"):
+        sewave.solve(problem, PATH, backend=backend, petsc_options={"snes_max_it": 1})
+    with pytest.raises(ValueError, match="petsc_options"):
+        sewave.solve(problem, PATH, backend=backend, petsc_options={"snes_type": "none such"})
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parametrize(("lam", "preconditioner"), [(0.1, "jacobi"), (1e3, "gamg")])
+def test_large_problems_iterate_to_the_same_answer(lam, preconditioner, monkeypatch, capfd):
+    problem = wave(box("tetrahedron", 6), sewave.Material(lam, lam))
+    factored = sewave.solve(problem, PATH)
+    monkeypatch.setitem(resources._MOST_DIRECT, 3, 0)
+    assert distance(agree(problem).u, factored.u) < 1e-8
+    sewave.solve(problem, PATH.coarsen(4), petsc_options={"ksp_view": None})
+    shown = capfd.readouterr().out
+    assert ("type: gamg" in shown) == ("near null space" in shown) == (preconditioner == "gamg")
+
+
+def test_memory_sets_the_batch_width_or_refuses_the_run(monkeypatch):
+    problem = wave(box(n=64))
+    plans = [
+        resources.choose(problem, resources.Resources(memory, 100), 10, None)
+        for memory in (1e10, 8e7, 3e7)
+    ]
+    assert plans[0] == (16, True)
+    assert plans[0][0] > plans[1][0]
+    assert not plans[2][1]
+    monkeypatch.setenv("SEWAVE_MEMORY", "1MB")
+    with pytest.raises(MemoryError, match="ranks_per_sample"):
+        sewave.monte_carlo(problem, 1.0, 10, 100)
+
+
+def test_a_mesh_with_no_free_node_stays_at_rest():
+    for backend in BACKENDS:
+        assert not sewave.solve(wave(box(n=1)), PATH, backend=backend).u.x.array.any()
+
+
+@pytest.mark.slow
+def test_repeated_runs_do_not_use_up_communicators():
+    """MPICH has about 2,048."""
+    problem = wave()
+    first = sewave.solve(problem, PATH).energy
+    for k in range(2200):
+        energy = sewave.solve(problem, PATH, backend=BACKENDS[k % 2]).energy
+    assert energy == pytest.approx(first)
