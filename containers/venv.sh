@@ -52,7 +52,7 @@ if [ "${1:-}" = --wheel-python ]; then
     exit
 fi
 
-command -v "${CC:-cc}" >/dev/null || command -v "${CC:-gcc}" >/dev/null || [ -n "${CC:-}" ] ||
+[ -n "${CC:-}" ] || command -v cc >/dev/null || command -v gcc >/dev/null ||
     fail "Found no C compiler."
 extras=test,lint
 if has_fenicsx .venv/bin/python; then
@@ -60,15 +60,19 @@ if has_fenicsx .venv/bin/python; then
 elif python=$(find_python has_fenicsx); then
     echo "Using the FEniCSx of $python"
     "$python" -m venv --clear --system-site-packages .venv || fail "$python cannot make a venv."
-    # If that Python is in a venv itself, the new one does not see its packages unaided.
-    "$python" -c 'import site, sys
-if sys.prefix != sys.base_prefix:
-    print(f"import site; site.addsitedir({site.getsitepackages()[0]!r})")' \
-        >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/fenicsx.pth"
-    mpirun=$("$python" -c 'import sys; print(sys.prefix)')/bin/mpirun
-    if [ -x "$mpirun" ]; then
-        printf '#!/bin/sh\nexec "%s" "$@"\n' "$mpirun" >.venv/bin/mpirun
-        chmod +x .venv/bin/mpirun
+    # If that Python is in a venv itself, the new one needs its packages and MPI pointed out.
+    outer=$("$python" -c 'import sys; print(sys.prefix * (sys.prefix != sys.base_prefix))')
+    if [ -n "$outer" ]; then
+        packages='import site; print(site.getsitepackages()[0])'
+        printf 'import site; site.addsitedir(r"%s")\n' "$("$python" -c "$packages")" \
+            >"$(.venv/bin/python -c "$packages")/fenicsx.pth"
+        for library in "$outer"/lib/*; do
+            [ -e ".venv/lib/${library##*/}" ] || ln -s "$library" .venv/lib/
+        done
+        if [ -x "$outer/bin/mpirun" ]; then
+            printf '#!/bin/sh\nexec "%s" "$@"\n' "$outer/bin/mpirun" >.venv/bin/mpirun
+            chmod +x .venv/bin/mpirun
+        fi
     fi
 elif python=$(find_python takes_wheel); then
     echo "Installing the DOLFINx wheel for $python"
@@ -81,3 +85,4 @@ fi
 # An installed FEniCSx was built against the installed NumPy, so that stays as it is.
 numpy=$(.venv/bin/python -c 'import numpy; print("numpy==" + numpy.__version__)' 2>/dev/null || true)
 .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
+has_fenicsx .venv/bin/python || fail "FEniCSx does not import in .venv."
