@@ -25,7 +25,7 @@ parser.add_argument("--quick", action="store_true", help="a small run, whose tim
 parser.add_argument("--output", type=Path, default=Path("results/multilevel"), metavar="DIR")
 args = parser.parse_args()
 comm, T, steps = MPI.COMM_WORLD, 1.0, 4
-tolerances = [0.6, 0.3] if args.quick else [0.08, 0.04, 0.02, 0.01, 0.005]
+tolerances = [0.6, 0.3] if args.quick else [0.08, 0.04, 0.02, 0.01]
 if comm.rank == 0:
     args.output.mkdir(parents=True, exist_ok=True)
 
@@ -91,9 +91,9 @@ say("tolerance      multilevel               plain Monte Carlo            plain 
 say("              mean   CPU s   level  samples   of them run    CPU s   cost model  CPU time")
 rows = []
 for tolerance, (estimate, cpu) in zip(tolerances, runs, strict=True):
-    # A plain run that would take minutes is cut short, and its time is scaled up.
+    # A long plain run is cut short, and its time is scaled up.
     cost, level, samples = plain_plan(tolerance)
-    run = samples if cost < 6e8 else 16 * comm.size * math.ceil(samples * 1e7 / cost / comm.size)
+    run = samples if cost < 1e8 else 16 * comm.size * math.ceil(samples * 5e6 / cost / comm.size)
     set_up = min(plain_time(level, 1, min(run, 64)) for _ in range(2))
     plain = set_up + (plain_time(level, steps * 2**level, run) - set_up) * samples / run
     rows.append({

@@ -23,7 +23,7 @@ parser.add_argument("--quick", action="store_true", help="a small run")
 parser.add_argument("--output", type=Path, default=Path("results/stability"), metavar="DIR")
 args = parser.parse_args()
 first_rank, T = MPI.COMM_WORLD.rank == 0, 2.0
-cells, samples, ladder = (8, 16, [4, 32]) if args.quick else (48, 128, [4, 16, 64, 256])
+cells, samples, ladder = (8, 16, [4, 32]) if args.quick else (32, 128, [4, 16, 128])
 if first_rank:
     args.output.mkdir(parents=True, exist_ok=True)
 
@@ -71,7 +71,7 @@ for scheme, column in zip(schemes, axes.T, strict=True):
 if first_rank:
     for panel, label in zip(axes[:, 0], moments.values(), strict=True):
         panel.set_ylabel(label)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(args.output / "stability.png", dpi=80)
     (args.output / "results.json").write_text(json.dumps(results, indent=1))
     print(f"The explicit limit is {limit:.3g}. Wrote stability.png, results.json in {args.output}")
