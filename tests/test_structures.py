@@ -382,7 +382,7 @@ def test_bad_input_is_refused_with_its_cause():
 
 
 def test_bad_input_is_refused_on_every_rank(mpirun):
-    mpirun(3, "import test_structures; test_structures.assert_refusals(MPI.COMM_WORLD)", timeout=90)
+    mpirun(3, "import test_structures; test_structures.assert_refusals(MPI.COMM_WORLD)")
 
 
 def dam_response(file, comm):
@@ -422,5 +422,4 @@ def test_mesh_files_good_and_bad_on_ranks(mpirun, tmp_path):
                 dam_response(f"{name}.msh", MPI.COMM_WORLD)
         """,
         cwd=tmp_path,
-        timeout=90,
     )
