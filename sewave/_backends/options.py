@@ -16,7 +16,9 @@ def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     ):
         raise TypeError(f"petsc_options must be a dict with names as keys, got {options!r}")
     given = {name.lstrip("-"): value for name, value in (options or {}).items()}
-    return PETSc.Options(PREFIX).getAll() | given
+    merged = PETSc.Options(PREFIX).getAll() | given
+    # A failure always raises, as a SolverError. PETSc's own error would lose the sample's name.
+    return {name: v for name, v in merged.items() if not name.endswith("error_if_not_converged")}
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Waiting without spinning, and failing on all ranks at once."""
 
-import os
 import pickle
 import time
 from collections.abc import Callable, Iterator
@@ -8,10 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
-
-from threadpoolctl import threadpool_limits
-
-_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def comm_of(mesh: Any) -> MPI.Comm:
@@ -59,11 +54,3 @@ def _portable(error: Exception) -> Exception:
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return error
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, unless the environment sets a thread count."""
-    chosen = any(os.environ.get(name) for name in _THREAD_SETTINGS)
-    with threadpool_limits(limits=None if chosen else 1, user_api="blas"):
-        yield

@@ -17,8 +17,9 @@ import scipy.sparse
 import ufl
 
 from sewave._base.checks import Array, finite_array, integer, positive
+from sewave._base.cores import sharing_cores
 from sewave._base.jit import compile_form
-from sewave._base.parallel import comm_of, one_blas_thread, together
+from sewave._base.parallel import comm_of, together
 from sewave._model.covariance import Kernel
 
 _LANDMARKS = (1024, 2048, 4096)  # tried in turn to reach a fraction
@@ -82,7 +83,7 @@ class KarhunenLoeve:
                 f"modes={modes}, but the mesh has only {nodes.count} nodes of degree {degree}"
             )
 
-        with one_blas_thread():
+        with sharing_cores():
             if modes is None:
                 values, gram, total = _reach(nodes, kernel, fraction)
             else:

@@ -13,7 +13,8 @@ from sewave._backends.engine import Engine, Observable
 from sewave._backends.layout import Layout
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, finite_array, integer
-from sewave._base.parallel import one_blas_thread, together
+from sewave._base.cores import sharing_cores
+from sewave._base.parallel import together
 from sewave._model.problem import Problem
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.estimate import Estimate, FieldStatistics, Traces, step_at
@@ -24,7 +25,7 @@ from sewave._sampling.tally import Moments, Tally
 from sewave._schemes.scheme import Scheme
 
 
-@one_blas_thread()
+@sharing_cores()
 def monte_carlo(
     problem: Problem,
     T: float,

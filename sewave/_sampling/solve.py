@@ -11,7 +11,8 @@ from sewave._backends.engine import Engine
 from sewave._backends.resources import Resources, memory_per_rank
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
-from sewave._base.parallel import comm_of, one_blas_thread, together
+from sewave._base.cores import sharing_cores
+from sewave._base.parallel import comm_of, together
 from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem, checked_problem
 from sewave._schemes.scheme import Scheme
@@ -40,7 +41,7 @@ class Solution:
     fallback: str | None
 
 
-@one_blas_thread()
+@sharing_cores()
 def solve(
     problem: Problem,
     path: BrownianPath,

@@ -14,8 +14,9 @@ import numpy as np
 from sewave._backends.engine import Engine, Observable
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, positive
+from sewave._base.cores import sharing_cores
 from sewave._base.errors import SolverError
-from sewave._base.parallel import one_blas_thread, together
+from sewave._base.parallel import together
 from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem
 from sewave._sampling.checkpoint import Checkpoint
@@ -35,7 +36,7 @@ from sewave._studies.multilevel_plan import (
 _STRIDE = 2**40  # sample i of level l has the index l * _STRIDE + i; part of the checkpoint format
 
 
-@one_blas_thread()
+@sharing_cores()
 def multilevel(
     problem_of_level: Callable[[int], Problem],
     observable: Observable,

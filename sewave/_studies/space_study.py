@@ -12,7 +12,8 @@ import numpy as np
 from sewave._backends.engine import Engine
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer
-from sewave._base.parallel import one_blas_thread, together
+from sewave._base.cores import sharing_cores
+from sewave._base.parallel import together
 from sewave._model.points import cell_geometry, point_matrix
 from sewave._model.problem import Problem
 from sewave._sampling.checkpoint import Checkpoint
@@ -23,7 +24,7 @@ from sewave._schemes.scheme import Scheme
 from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of
 
 
-@one_blas_thread()
+@sharing_cores()
 def space_convergence(
     problems: Sequence[Problem],
     T: float,
