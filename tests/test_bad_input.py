@@ -112,3 +112,10 @@ def test_malformed_schemes_are_refused(message):
 
     with pytest.raises(ValueError, match=message):
         sample(scheme=Mine())
+
+
+def test_ranks_that_another_mpi_launched_do_not_each_run_the_whole_study(monkeypatch):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "8")
+    with pytest.raises(OSError, match="launcher is from another MPI"):
+        sample()
+    assert sample(comm=MPI.COMM_SELF).samples == 2

@@ -15,11 +15,11 @@ from typing import Any
 from mpi4py import MPI
 
 from sewave import Convergence, SolverError
+from sewave._base.launcher import check_launch
 from sewave._base.native import CompileError
 from sewave._base.parallel import together, wait_until
 from sewave._cli.flags import SCHEMES, Parser, add_demo_flags
 from sewave._cli.info import versions
-from sewave._cli.launcher import check_launch
 from sewave._output.results import add_result, read_results, write_whole
 from sewave._output.tables import Orders, csv_table, latex_table, text_table
 

@@ -18,9 +18,9 @@ from petsc4py import PETSc
 
 import sewave
 from sewave._base.cache import cache_root
+from sewave._base.launcher import check_launch, check_mpirun, mpi_library
 from sewave._base.native import CompileError, toolchain
 from sewave._cli.flags import Parser
-from sewave._cli.launcher import check_launch, check_mpirun, mpi_library
 
 
 def versions() -> dict[str, str]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sewave._backends.resources import Resources, memory_per_rank
 from sewave._base.checks import integer, positive
+from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, together, wait_until
 from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem, checked_problem
@@ -78,6 +79,8 @@ class Sampler:
     def __init__(self, comm: MPI.Comm, ranks_per_sample: int, progress: Progress | None) -> None:
         self.comm, self._group_size, self._progress = comm, ranks_per_sample, progress
         self._groups = _groups(comm, ranks_per_sample)
+        if comm == MPI.COMM_WORLD:
+            check_launch()
         self._memory = memory_per_rank(comm)
         with together(comm):
             if not (progress is None or callable(progress)):
