@@ -112,6 +112,7 @@ if comm.rank == 0:
         for panel in (by_step, by_time):
             panel.axhline(target, color="gray", linestyle=":")
             panel.grid(alpha=0.3)
+            panel.tick_params(which="minor", labelrotation=45, labelsize=7)
     axes[0, 0].legend()
     axes[1, 0].set_xlabel("step")
     axes[1, 1].set_xlabel(f"CPU seconds for {timed_samples} samples")
