@@ -25,7 +25,7 @@ def diffusion(u: Any, t: Any = None) -> Any:
     return ufl.as_vector([(i + 1) * ufl.sin(u[i]) for i in range(len(u))])
 
 
-def test_2(cells: int, dim: int = 2, degree: int = 1) -> sewave.Problem:
+def test_2(cells: int, dim: int = 2, degree: int = 1, stiffness: float = 1.0) -> sewave.Problem:
     """Return Test 2 on `cells` cells a side; in 3D with a third component like the others."""
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
     domain = create(MPI.COMM_SELF, [[-1] * dim, [1] * dim], [cells] * dim)
@@ -33,7 +33,7 @@ def test_2(cells: int, dim: int = 2, degree: int = 1) -> sewave.Problem:
     b = np.prod([ufl.cos(ufl.pi * x[i] / 2) for i in range(dim)]) ** 4
     return sewave.Problem(
         domain,
-        sewave.Material(lam=0.1, shear=0.05),
+        sewave.Material(lam=0.1 * stiffness, shear=0.05 * stiffness),
         drift=drift,
         diffusion=diffusion,
         u0=ufl.as_vector([b, b * ufl.sin(ufl.pi * x[0]), -b][:dim]),

@@ -189,7 +189,9 @@ def test_finished_samples_outlive_a_solver_error(tmp_path):
 def test_a_killed_compile_does_not_block_the_next(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     compiler = tmp_path / "deadly-cc"
-    compiler.write_text("#!/bin/sh\nkill -KILL $PPID\n")
+    compiler.write_text(
+        '#!/bin/sh\ncase "$*" in *libffcx*) kill -KILL $PPID ;; *) cc "$@" ;; esac\n'
+    )
     compiler.chmod(0o755)
     source = (
         "import problems, sewave; sewave.solve(problems.wave(), sewave.BrownianPath.draw(1, 1))"

@@ -49,8 +49,8 @@ def results(cell, group, **options):
         return rows[np.lexsort(rows[:, :3].round(9).T), 3:]
 
     found = [
-        estimate.mean["size"], estimate.stderr["energy"], estimate.traces.mean, estimate.traces.peaks,
-        estimate.traces.quantile(0.9), by_place(estimate.field("u").mean),
+        estimate.mean["size"], estimate.stderr["energy"], estimate.traces.mean,
+        estimate.traces.peaks, estimate.traces.quantile(0.9), by_place(estimate.field("u").mean),
         by_place(estimate.field("v").variance), study.errors["u_h1"],
         by_place(sewave.solve(problem, sewave.BrownianPath.draw(0.5, 4)).u),
     ]  # fmt: skip

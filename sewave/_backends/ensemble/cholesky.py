@@ -47,6 +47,7 @@ class Cholesky:
         lower.data[on_diagonal] = 0.0
         lower.eliminate_zeros()
         lower.sort_indices()
+        self.bytes = sum(part.data.nbytes + 4 * len(part.indices) for part in (lower, upper))
         self._forward = algebra.sweeper(lower, nodes, nodes)
         self._backward = algebra.sweeper(upper, nodes[::-1], nodes)
 

@@ -1,0 +1,55 @@
+"""The README, the docs and the layering match the code."""
+
+import ast
+import re
+
+from conftest import TESTS, launch
+
+import sewave
+
+ROOT = TESTS.parent
+LAYERS = [
+    "_base",
+    "_model",
+    "_schemes",
+    "_backends",
+    "_sampling",
+    "_studies",
+    "plot",
+    "_output",
+    "_cli",
+]
+
+
+def test_readme_example_runs(tmp_path):
+    script = tmp_path / "example.py"
+    script.write_text(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1])
+    mean, stderr = map(float, re.fullmatch(r"energy (\S+) \+- (\S+)\n", launch(2, script)).groups())
+    assert 0 < stderr < mean / 10
+
+
+def test_packages_import_only_from_earlier_ones():
+    packages = {path.parent.name for path in (ROOT / "sewave").glob("*/__init__.py")}
+    assert packages == set(LAYERS)
+    for position, layer in enumerate(LAYERS):
+        for file in (ROOT / "sewave" / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("sewave."):
+                    assert node.module.split(".")[1] in LAYERS[: position + 1], file
+
+
+def test_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in sewave.__all__ if f"`{name}`" not in page] == []
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        text = re.sub(r"```.*?```|`.*?`|^    .*?$", "", page.read_text(), flags=re.S | re.M)
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in slugs, (page.name, anchor)
