@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  (before dolfinx)
+
 import dolfinx.fem.petsc as fp
 import numpy as np
 import ufl

@@ -1,20 +1,19 @@
 """The benchmarks' problem, Test 2 of the paper, and their clock."""
 
-import os
 import time
 from collections.abc import Callable
 from typing import Any
 
-for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # one core for every contender
-    os.environ[_name] = "1"
+from mpi4py import MPI
 
-from mpi4py import MPI  # noqa: E402
+import numpy as np
+import ufl
+from dolfinx import mesh
+from threadpoolctl import threadpool_limits
 
-import numpy as np  # noqa: E402
-import ufl  # noqa: E402
-from dolfinx import mesh  # noqa: E402
+import sewave
 
-import sewave  # noqa: E402
+threadpool_limits(1)  # one core for every contender
 
 
 def drift(u: Any, t: Any = None) -> Any:

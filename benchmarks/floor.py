@@ -59,13 +59,16 @@ for label, spent in seconds.items():
 
 loop = """void cosines(vec *x) {
   FOR(r, 10000) { FOR(i, 1024 / WIDTH) x[i] = v_cos(x[i]); __asm__ volatile("" ::: "memory"); } }"""
-cosines, x = c_library("algebra.c", LANES, f"#define CHUNK 1\n{loop}").cosines, zeros(1024, 1)
+cosines, x = (
+    c_library("algebra.c", LANES, f"#define DIM 2\n#define CHUNK 1\n{loop}").cosines,
+    zeros(1024, 1),
+)
 each = min(timed(lambda: cosines(ctypes.c_void_p(address(x))))[1] for _ in range(5)) / 1024e4
 # At 6 points of each triangle and in 2 components: a cosine for F; a sine and a cosine for G.
 passes = sum(n * item._outputs for item, n in work.items() if isinstance(item, Kernel))
 trigonometry = each * passes * LANES * 2 * cells**2 * 6 * 2
 
-traffic, algebra, rows = 0.0, Algebra(LANES), 2 * (cells + 1) ** 2
+traffic, algebra, rows = 0.0, Algebra(2, LANES), 2 * (cells + 1) ** 2
 for item, calls in work.items():
     if isinstance(item, Cholesky):  # both triangles, and the batch read and written by each
         batch = zeros(4 * rows + item.bytes // (8 * LANES), LANES)

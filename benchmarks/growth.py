@@ -38,6 +38,4 @@ for size in (1000, 1000, 10_000) if args.what == "samples" else (25, 25, 55):  #
 for count, seconds, peak in rows[1:]:
     print(f"{count:9,.0f} {args.what}: {seconds:7.1f} s of CPU, peak {peak:.3f} GB")
 count, seconds, peak = rows[2] / rows[1]
-print(
-    f"peak memory {peak:.2f}x; for each, time {seconds / count:.2f}x, memory {peak / count:.2f}x"
-)
+print(f"peak memory {peak:.2f}x; for each, time {seconds / count:.2f}x, memory {peak / count:.2f}x")

@@ -24,7 +24,7 @@ args = parser.parse_args()
 comm, T, norms = MPI.COMM_WORLD, 1.0, ("u_h1", "v_l2")
 cells, samples, finest, target = (4, 16, 128, 5e-2) if args.quick else (16, 64, 1024, 1e-3)
 ladder = [8, 16, 32] if args.quick else [8, 16, 32, 64, 128]
-timed_samples = 2 * samples
+timed_samples = 4 * samples  # 256, as in the paper's demos
 if comm.rank == 0:
     args.output.mkdir(parents=True, exist_ok=True)
 

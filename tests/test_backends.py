@@ -72,7 +72,7 @@ def test_kernel_evaluates_any_operator_in_every_lane(environment, monkeypatch):
 @pytest.mark.parametrize("size", [1e-200, 1.0, 1e3, 1e9, 1e14, 1e300])
 def test_kernel_sine_and_cosine_are_as_good_as_their_argument(size):
     body = "void both(vec *x) { x[1] = v_sin(x[0]); x[2] = v_cos(x[0]); }"
-    library = c_library("algebra.c", 2, f"#define CHUNK 1\n{body}")
+    library = c_library("algebra.c", 2, f"#define DIM 2\n#define CHUNK 1\n{body}")
     for x in size * np.random.default_rng(0).uniform(-7, 7, (500, 2)):
         values = np.array([x, x, x])
         library.both(values.ctypes.data_as(ctypes.c_void_p))

@@ -62,7 +62,9 @@ class Engine:
             PETSc.garbage_cleanup(problem.mesh.comm)
         self.problem, self.scheme = problem, FengLiVo() if scheme is None else scheme
         self.symbols = s = Step(problem)
-        self.forms = StepForms(s, self.scheme.first_step(s)), StepForms(s, self.scheme.step(s))
+        self.forms = [StepForms(s, self.scheme.step(s))] * 2
+        if type(self.scheme).first_step is not Scheme.first_step:
+            self.forms[0] = StepForms(s, self.scheme.first_step(s))
         self.inputs = [s.u[0], s.v[0], s.u[-1], s.v[-1], s.dW, s.dZ, s.dY, *s._projections.values()]
         width, direct = choose(problem, resources, steps, lanes)
         self.operators = Operators(problem)
@@ -100,10 +102,6 @@ class Engine:
         self.projections = [
             assembler(s.load(f)) if used([p]) else None for f, p in s._projections.items()
         ]
-
-    def square(self, name: str, batch: Array) -> Array:
-        """Return w^T A w for each lane w and the named matrix A."""
-        return self.backend.dots(batch, self.backend.multiply(name, batch))
 
     def observable_form(self, name: str, observable: Observable) -> ufl.Form:
         """Return the user's functional of (u, v), checked."""

@@ -86,10 +86,9 @@ class PlainBackend:
         """Return the dot product of each lane."""
         return self.layout.total(np.einsum("ij,ij->j", a, b))
 
-    def multiply(self, name: str, batch: Array, add: Array | None = None) -> Array:
-        """Return the named matrix times `batch`, plus `add`, which it may overwrite."""
-        product = self.layout.summed(self.operators.matrix(name) @ self.layout.ghosted(batch))
-        return product if add is None else product + add
+    def multiply(self, name: str, batch: Array) -> Array:
+        """Return the named matrix times `batch`."""
+        return self.layout.summed(self.operators.matrix(name) @ self.layout.ghosted(batch))
 
     def solver(self, weights: Mapping[str, float], keep: bool = True) -> Callable[..., Array]:
         """Return `solve(right, guess=None)` for a weighted sum of the named matrices."""

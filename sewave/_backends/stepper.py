@@ -1,6 +1,5 @@
 """The time loop, for any scheme and either backend."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,13 +8,42 @@ import numpy as np
 from sewave._backends.engine import Engine
 from sewave._backends.layout import zeros
 from sewave._backends.petsc_system import LaneFailure
+from sewave._backends.plain import PlainBackend
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
 from sewave._model.expressions import depends_on
 from sewave._model.path import BrownianPath
 from sewave._schemes.elimination import Weights
 
-State = dict[tuple[str, int], Any]  # batches by (field, level), as in `Weights`
+
+class State:
+    """The batches of one time, named as in `Weights`. Nothing may change them.
+
+    Attributes:
+        f: The drift's load, or None if there is none.
+        sources: Tractions and point forces as one lane, or None.
+    """
+
+    u: Array
+    v: Array
+    du: Array
+    f: Any = None
+
+    def __init__(self, backend: PlainBackend, sources: Array | None) -> None:
+        self._backend, self.sources = backend, sources
+        self._products: dict[tuple[str, str], Array] = {}
+
+    def product(self, matrix: str, field: str) -> Array:
+        """Return a matrix times a field. The energies and the next steps share these."""
+        if (matrix, field) not in self._products:
+            self._products[matrix, field] = self._backend.multiply(matrix, getattr(self, field))
+        return self._products[matrix, field]
+
+    def energies(self) -> tuple[Array, Array]:
+        """Return the kinetic and the elastic energy of each lane."""
+        dots = self._backend.dots
+        kinetic = dots(self.v, self.product("mass", "v")) / 2
+        return kinetic, dots(self.u, self.product("stiffness", "u")) / 2
 
 
 class Stepper:
@@ -45,8 +73,8 @@ class Stepper:
         if (first.matrices, first.theta) != (later.matrices, later.theta):
             self._solvers[0] = solver(first.matrices, first.theta)
 
-    def run(self, paths: Sequence[BrownianPath], replay: str = "") -> Iterator[tuple[Array, Array]]:
-        """Yield the batches (u, v) at each time, with a path for each lane. Do not change them.
+    def run(self, paths: Sequence[BrownianPath], replay: str = "") -> Iterator[State]:
+        """Yield the state at each time, given a path for each lane.
 
         `replay` tells the user how to get the path of a failed sample; see `failure`.
         """
@@ -58,16 +86,15 @@ class Stepper:
         )
         step = 0
         try:
-            u, v = (data(paths) for data in engine.initial)
-            state: State = {("u", 0): u, ("v", 0): v, ("u", -1): u, ("v", -1): v}
-            state["sources", 0] = self._arrive(0)
-            state["f", 0] = state["f", -1] = self._drift(u)
-            yield u, v
+            old = now = self._arrive(0)
+            now.u, now.v = (data(paths) for data in engine.initial)
+            now.f = self._drift(now.u)
+            yield now
             for step in range(1, self.steps + 1):
                 with np.errstate(all="ignore"):
-                    self._advance(state, step, [dW[step - 1], dZ[step - 1], dY[step - 1]])
-                state = {(name, k - 1): batch for (name, k), batch in state.items() if k >= 0}
-                yield state["u", 0], state["v", 0]
+                    increments = [dW[step - 1], dZ[step - 1], dY[step - 1]]
+                    old, now = now, self._advance(old, now, step, increments)
+                yield now
         except LaneFailure as failure:
             raise self.failure(paths[failure.lane], step, str(failure), replay) from None
 
@@ -84,63 +111,63 @@ class Stepper:
             )
         return SolverError(message, path.seed, path.index, step)
 
-    def _arrive(self, step: int) -> Array | None:
-        """Set the time for the drift, and return the sources at that time."""
-        self.engine.problem._time.value = self.times[step]
-        return self.engine.operators.sources(self.amplitudes[step])
+    def _arrive(self, step: int) -> State:
+        """Set the time for the drift, and return a state with the sources at that time."""
+        engine = self.engine
+        engine.problem._time.value = self.times[step]
+        return State(engine.backend, engine.operators.sources(self.amplitudes[step]))
 
     def _drift(self, u: Array) -> Array | None:
         return self.engine.drift([u])[0] if self.engine.drift else None
 
-    def _advance(self, state: State, step: int, increments: list[Array]) -> None:
-        """Add level 1 to `state`."""
+    def _advance(self, old: State, now: State, step: int, increments: list[Array]) -> State:
         engine, backend, later = self.engine, self.engine.backend, int(step > 1)
-        recipe, solve, u = self._recipes[later], self._solvers[later], state["u", 0]
+        recipe, solve = self._recipes[later], self._solvers[later]
         engine.problem._time.value, engine.symbols.tau.value = self.times[step - 1], self.tau
-        inputs = [u, state["v", 0], state["u", -1], state["v", -1], *increments]
+        inputs = [now.u, now.v, old.u, old.v, *increments]
         for load in engine.projections:
-            inputs.append(backend.solver({"mass": 1.0})(load(inputs)[0]) if load else u)
+            inputs.append(backend.solver({"mass": 1.0})(load(inputs)[0]) if load else now.u)
         loads = assemble(inputs) if (assemble := engine.loads[later]) else []
 
-        state["sources", 1] = self._arrive(step)
-        if engine.nonlinear and recipe.theta:
-            state["f", 1] = None  # which leaves the sources alone in the known part
-            known = self._sum({**recipe.known, ("drift", "f", 1): recipe.theta}, state, loads)
-            guess = [(2.0, state["f", 0]), (-1.0, state["f", -1])]
-            du, state["f", 1] = solve(known, u, guess)
+        new = self._arrive(step)
+        states = {-1: old, 0: now, 1: new}
+        right = {**recipe.known, ("drift", "f", 1): recipe.theta}
+        if engine.nonlinear and recipe.theta:  # new.f is still None, so the sum is the known part
+            guess = [(2.0, now.f), (-1.0, old.f)]
+            new.du, new.f = solve(self._sum(right, states, loads), now.u, guess)
         else:
-            state["f", 1] = self._drift(u) if recipe.theta else None
-            du = solve(self._sum({**recipe.known, ("drift", "f", 1): recipe.theta}, state, loads))
-        state["du", 1], state["u", 1] = du, backend.combine([(1.0, u), (1.0, du)])
+            new.f = self._drift(now.u) if recipe.theta else None
+            new.du = solve(self._sum(right, states, loads))
+        new.u = backend.combine([(1.0, now.u), (1.0, new.du)])
         if not recipe.theta:
-            state["f", 1] = self._drift(state["u", 1])
+            new.f = self._drift(new.u)
 
         # M v = M (fields) + others, so only the others need a solve.
-        terms = [(w, state[key[1:]]) for key, w in recipe.velocity.items() if key[0] == "mass"]
+        terms = [
+            (weight, getattr(states[level], field))
+            for (operator, field, level), weight in recipe.velocity.items()
+            if operator == "mass"
+        ]
         if others := {key: w for key, w in recipe.velocity.items() if key[0] != "mass"}:
-            terms.append((1.0, backend.solver({"mass": 1.0})(self._sum(others, state, loads))))
-        state["v", 1] = v = backend.combine(terms)
-        del state["du", 1]
-        if not (finite := np.isfinite(backend.dots(state["u", 1], v))).all():
+            terms.append((1.0, backend.solver({"mass": 1.0})(self._sum(others, states, loads))))
+        new.v = backend.combine(terms)
+        if not (finite := np.isfinite(backend.dots(new.u, new.v))).all():
             raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
+        return new
 
-    def _sum(self, weights: Weights, state: State, loads: list[Array]) -> Array:
-        """Return a weighted sum of terms, with one product for each matrix."""
-        groups: dict[str, list[tuple[float, Array]]] = defaultdict(list)
-        for (operator, name, level), weight in weights.items():
+    def _sum(self, weights: Weights, states: dict[int, State], loads: list[Array]) -> Array:
+        terms, sources = [], []
+        for (operator, field, level), weight in weights.items():
             if operator == "load":
-                groups["vectors"].append((weight, loads[level]))
+                terms.append((weight, loads[level]))
             elif operator != "drift":
-                groups[operator].append((weight, state[name, level]))
+                terms.append((weight, states[level].product(operator, field)))
             else:
-                for group, field in (("vectors", "f"), ("sources", "sources")):
-                    if state[field, level] is not None:
-                        groups[group].append((weight, state[field, level]))
-        vectors, sources = groups.pop("vectors", None), groups.pop("sources", None)
-        backend = self.engine.backend
-        total = backend.combine(vectors) if vectors else zeros(*state["u", 0].shape)
+                if (f := states[level].f) is not None:
+                    terms.append((weight, f))
+                if (column := states[level].sources) is not None:
+                    sources.append(weight * column)
+        total = self.engine.backend.combine(terms) if terms else zeros(*states[0].u.shape)
         if sources:
-            total += sum(weight * column for weight, column in sources)
-        for matrix, terms in groups.items():
-            total = backend.multiply(matrix, backend.combine(terms), total)
+            total += sum(sources)
         return total

@@ -140,9 +140,10 @@ class _Run:
         paths, replay = self._paths.draw(indices, engine.lanes), self._paths.code()
         values = np.empty((len(self._names), stepper.steps + 1, engine.lanes))
         moments, rows, traces = {}, {}, []
-        for step, (u, v) in enumerate(stepper.run(paths, replay)):
+        for step, state in enumerate(stepper.run(paths, replay)):
+            u, v = state.u, state.v
             with np.errstate(all="ignore"):
-                kinetic, elastic = engine.square("mass", v) / 2, engine.square("stiffness", u) / 2
+                kinetic, elastic = state.energies()
                 J = 2 * kinetic + elastic
                 own = [observer(u, v) for observer in self._observers]
                 values[:, step] = [kinetic + elastic, J, *(J**p for p in self._powers), *own]

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from sewave._backends.engine import Engine
 from sewave._backends.resources import Resources, memory_per_rank
-from sewave._backends.stepper import Stepper
+from sewave._backends.stepper import State, Stepper
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of, together
@@ -86,20 +86,20 @@ def solve(
 
     fields = fem.Function(problem.space, name="u"), fem.Function(problem.space, name="v")
 
-    def show(u: Array, v: Array) -> None:
-        layout.assign(fields[0], u[:, 0])
-        layout.assign(fields[1], v[:, 0])
+    def show(state: State) -> None:
+        layout.assign(fields[0], state.u[:, 0])
+        layout.assign(fields[1], state.v[:, 0])
 
     energy, traces = [], []
-    for step, (u, v) in enumerate(stepper.run([path])):
-        energy.append((engine.square("mass", v) + engine.square("stiffness", u))[0] / 2)
+    for step, state in enumerate(stepper.run([path])):
+        energy.append(np.sum(state.energies()))
         if record:
-            traces.append(record(u)[..., 0])
+            traces.append(record(state.u)[..., 0])
         if callback:
-            show(u, v)
+            show(state)
             with together(comm):
                 callback(step, float(stepper.times[step]), *fields)
-    show(u, v)
+    show(state)
     return Solution(
         *fields, stepper.times, np.array(energy), np.array(traces) if record else None,
         engine.backend.name, engine.fallback,

@@ -53,7 +53,10 @@ class Convergence:
 
 def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
     """Return the squares of the three norms of the differences, for each lane."""
-    return [engine.square("l2", du), engine.square("h1", du), engine.square("l2", dv)]
+    backend = engine.backend
+    return [
+        backend.dots(w, backend.multiply(n, w)) for n, w in [("l2", du), ("h1", du), ("l2", dv)]
+    ]
 
 
 def tally_of(indices: np.ndarray, squares: Sequence[Sequence[list[Array]]]) -> Tally:

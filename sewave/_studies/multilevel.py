@@ -154,7 +154,7 @@ class _Member:
                 batch = paths[start : start + lanes]
                 batch += batch[-1:] * (lanes - len(batch))
                 for state in stepper.run(batch, replay):
-                    u, v = state
+                    u, v = state.u, state.v
                     tick()
                 with np.errstate(all="ignore"):
                     values.append(np.array(self._observe(u, v)))

@@ -82,7 +82,8 @@ def space_convergence(
         squares: list[list[Any]] = [[] for _ in transfers]
         for states in zip(*(stepper.run(drawn, paths.code()) for stepper in steppers), strict=True):
             for k, transfer in enumerate(transfers):
-                du, dv = (b - transfer(a) for a, b in zip(states[k], states[k + 1], strict=True))
+                coarse, fine = states[k : k + 2]
+                du, dv = fine.u - transfer(coarse.u), fine.v - transfer(coarse.v)
                 squares[k].append(squared_norms(engines[k + 1], du, dv))
             tick()
         return tally_of(indices, squares)

@@ -78,11 +78,11 @@ def time_convergence(
             for level, factor in zip(levels, factors, strict=True)
         ]
         squares: list[list[Any]] = [[] for _ in levels]
-        for step, (u, v) in enumerate(reference.run(fine, paths.code())):
+        for step, state in enumerate(reference.run(fine, paths.code())):
             for run, factor, record in zip(runs, factors, squares, strict=True):
                 if step % factor == 0:
-                    coarse_u, coarse_v = next(run)
-                    record.append(squared_norms(engine, coarse_u - u, coarse_v - v))
+                    coarse = next(run)
+                    record.append(squared_norms(engine, coarse.u - state.u, coarse.v - state.v))
             tick()
         return tally_of(indices, squares)
 

@@ -1,20 +1,29 @@
 /* y[row] = add[row] + sum of block * x[column], for each row of a block-sparse matrix in turn.
 
    With y apart from x this is a product. With y = x, and the rows in the order of elimination,
-   it is a triangular solve. Each row holds `width` vecs, which are taken CHUNK at a time. */
-INLINE void blocks(const int size, int64_t count, const int32_t *rows, const int64_t *starts,
+   it is a triangular solve. A block is DIM x DIM, or one number for a multiple of the identity.
+   Each row of a batch holds `width` vecs, which are taken CHUNK at a time. */
+INLINE void blocks(const int full, int64_t count, const int32_t *rows, const int64_t *starts,
                    const int32_t *columns, const double *values, int64_t width, const vec *x,
                    const vec *add, vec *y) {
+  const int size = full ? DIM : 1;
   FOR(r, count) for (int64_t c = 0; c < width; c += CHUNK) {
-    vec sum[3][3][CHUNK]; /* one for each entry of a block, so that the additions overlap */
-    UNROLLED(i, size) UNROLLED(j, size) UNROLLED(l, CHUNK) sum[i][j][l] = splat(0);
-    for (int64_t k = starts[r]; k < starts[r + 1]; k++) {
-      const vec *column = x + columns[k] * (size * width) + c;
-      UNROLLED(j, size) UNROLLED(l, CHUNK) UNROLLED(i, size)
-        sum[i][j][l] += values[(k * size + i) * size + j] * column[j * width + l];
+    if (add && r + 8 < count) /* a solve meets its rows in no order that the CPU could foresee */
+      UNROLLED(i, DIM) UNROLLED(l, CHUNK) {
+        const int64_t ahead = ((int64_t)rows[r + 8] * DIM + i) * width + c + l;
+        __builtin_prefetch(add + ahead);
+        __builtin_prefetch(y + ahead, 1);
+      }
+    vec sum[DIM][DIM][CHUNK]; /* one for each entry of a block, so that the additions overlap */
+    UNROLLED(i, DIM) UNROLLED(j, size) UNROLLED(l, CHUNK) sum[i][j][l] = splat(0);
+    _Pragma("GCC unroll 1") for (int64_t k = starts[r]; k < starts[r + 1]; k++) {
+      const vec *column = x + columns[k] * (DIM * width) + c;
+      const double *block = values + k * size * size;
+      UNROLLED(j, size) UNROLLED(l, CHUNK) UNROLLED(i, DIM)
+        sum[i][j][l] += block[full ? i * DIM + j : 0] * column[(full ? j : i) * width + l];
     }
-    UNROLLED(i, size) UNROLLED(l, CHUNK) {
-      const int64_t at = ((int64_t)rows[r] * size + i) * width + c + l;
+    UNROLLED(i, DIM) UNROLLED(l, CHUNK) {
+      const int64_t at = ((int64_t)rows[r] * DIM + i) * width + c + l;
       vec total = add ? add[at] : splat(0);
       UNROLLED(j, size) total += sum[i][j][l];
       y[at] = total;
@@ -22,12 +31,11 @@ INLINE void blocks(const int size, int64_t count, const int32_t *rows, const int
   }
 }
 
-void sweep(int64_t size, int64_t count, const int32_t *rows, const int64_t *starts,
+void sweep(int64_t full, int64_t count, const int32_t *rows, const int64_t *starts,
            const int32_t *columns, const double *values, int64_t width, const vec *x,
            const vec *add, vec *y) {
-  if (size == 1) blocks(1, count, rows, starts, columns, values, width, x, add, y);
-  if (size == 2) blocks(2, count, rows, starts, columns, values, width, x, add, y);
-  if (size == 3) blocks(3, count, rows, starts, columns, values, width, x, add, y);
+  if (full) blocks(1, count, rows, starts, columns, values, width, x, add, y);
+  else blocks(0, count, rows, starts, columns, values, width, x, add, y);
 }
 
 /* y = sum of weights[k] * terms[k], over `size` vecs, in one pass. */

@@ -15,10 +15,10 @@ from sewave._base.checks import Array
 class Algebra:
     """The routines of algebra.c, on this rank's rows."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, dim: int, lanes: int) -> None:
         self._width = vector_width(lanes)
         chunk = 1 if lanes // self._width % 2 else 2
-        self._library = c_library("algebra.c", lanes, f"#define CHUNK {chunk}")
+        self._library = c_library("algebra.c", lanes, f"#define DIM {dim}\n#define CHUNK {chunk}")
 
     def combine(self, terms: Sequence[tuple[float, Array]]) -> Array:
         """Return the weighted sum of batches as a new one."""
@@ -38,7 +38,7 @@ class Algebra:
 
     def sweeper(self, blocks: Any, rows: Any, nodes: Any = None) -> Callable[..., Array]:
         """Return `sweep(x, add, y)`. Block row r is node `rows[r]`, and column c is `nodes[c]`."""
-        size = blocks.blocksize[0]
+        full = blocks.blocksize[0] > 1
         arrays = (
             np.ascontiguousarray(rows, dtype=np.int32),
             blocks.indptr.astype(np.int64),
@@ -48,9 +48,8 @@ class Algebra:
         addresses = [address(array) for array in arrays]
 
         def sweep(x: Array, add: Array | None, y: Array) -> Array:
-            """Take x with a row for each node."""
             self._library.sweep(
-                size, len(arrays[0]), *addresses, x.shape[1] // (size * self._width),
+                full, len(arrays[0]), *addresses, x.shape[1] // self._width,
                 address(x), None if add is None else address(add), address(y),
             )  # fmt: skip
             return y

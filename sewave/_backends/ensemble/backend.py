@@ -51,7 +51,7 @@ class EnsembleBackend(PlainBackend):
         linear_options = any(name.startswith(("ksp_", "pc_")) for name in options)
         self._factors = direct and self.layout.serial and not linear_options
         with together(self.layout.comm):
-            self._algebra = Algebra(lanes)
+            self._algebra = Algebra(self.layout.dim, lanes)
         self._products: dict[str, Callable[..., Array]] = {}
         self._rule = functools.cache(functools.partial(Quadrature, operators.problem.space))
 
@@ -79,17 +79,13 @@ class EnsembleBackend(PlainBackend):
     def dots(self, a: Array, b: Array) -> Array:
         return self.layout.total(self._algebra.dots(a, b))
 
-    def multiply(self, name: str, batch: Array, add: Array | None = None) -> Array:
+    def multiply(self, name: str, batch: Array) -> Array:
         layout = self.layout
-        nodes = layout.local_rows // layout.dim
         if name not in self._products:
-            blocks = compressed(self.operators.matrix(name))
-            self._products[name] = self._algebra.sweeper(blocks, np.arange(nodes))
-        x = layout.ghosted(batch).reshape(nodes, layout.dim * self.lanes)
-        if layout.serial and add is not None:
-            return self._products[name](x, add, add)
-        product = layout.summed(self._products[name](x, None, empty(layout.local_rows, self.lanes)))
-        return product if add is None else product + add
+            blocks, nodes = self.operators.matrix(name), np.arange(layout.local_rows // layout.dim)
+            self._products[name] = self._algebra.sweeper(compressed(blocks), nodes)
+        product = empty(layout.local_rows, self.lanes)
+        return layout.summed(self._products[name](layout.ghosted(batch), None, product))
 
     def _new_solver(self, weights: Mapping[str, float]) -> Callable[..., Array]:
         if self._factors:
@@ -131,4 +127,4 @@ class EnsembleBackend(PlainBackend):
     ) -> tuple[Array, Array]:
         (f,) = drift([u])
         du = solve(self.combine([(theta, f), (1.0, known)]))
-        return du, self.multiply("jacobian", du, f)
+        return du, self.combine([(1.0, f), (1.0, self.multiply("jacobian", du))])

@@ -21,10 +21,10 @@ class Cholesky:
 
     def __init__(self, blocks: Any, clamped: np.ndarray, algebra: Algebra) -> None:
         dim = blocks.blocksize[0]
-        self._nodes, self._clamped = blocks.shape[0] // dim, clamped
+        count, self._clamped = blocks.shape[0] // dim, clamped
         blocks = compressed(blocks)
         size = blocks.blocksize[0]
-        nodes = _ordering(blocks, np.setdiff1d(np.arange(self._nodes), clamped // dim))
+        nodes = _ordering(blocks, np.setdiff1d(np.arange(count), clamped // dim))
         rows = (size * nodes[:, None] + np.arange(size)).ravel()
         lower, pivots = _factor(blocks.tocsr()[rows][:, rows].tocsc())
 
@@ -54,9 +54,8 @@ class Cholesky:
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
         """Return the solutions, which are zero in clamped rows."""
         solution = empty(*right.shape)
-        x = solution.reshape(self._nodes, -1)
-        self._forward(x, right, x)
-        self._backward(x, None, x)
+        self._forward(solution, right, solution)
+        self._backward(solution, None, solution)
         solution[self._clamped] = 0.0
         return solution
 
