@@ -26,7 +26,7 @@ from sewave._backends.layout import address, zeros
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)
 cells = parser.parse_args().cells
-SAMPLES, STEPS, LANES = 256, 64, 16
+SAMPLES, STEPS, LANES = 256, 64, 32
 problem = test_2(cells)
 sewave.monte_carlo(problem, 1 / 64, 1, SAMPLES)  # fills the compile cache
 seconds: Counter[str] = Counter()

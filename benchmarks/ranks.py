@@ -33,7 +33,7 @@ def wall(samples: int, comm: MPI.Comm) -> float:
     return timed(run, time.perf_counter)[1]
 
 
-wall(16 * world.size, world)  # fills the compile cache
+wall(32 * world.size, world)  # fills the compile cache
 ways = {
     "one rank": (SAMPLES if world.rank == 0 else 0, MPI.COMM_SELF),
     "fixed shares": (SAMPLES // world.size, MPI.COMM_SELF),

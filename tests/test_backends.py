@@ -177,7 +177,7 @@ def test_memory_sets_the_batch_width_or_refuses_the_run(monkeypatch):
         resources.choose(problem, resources.Resources(memory, 100), 10, None)
         for memory in (1e10, 8e7, 3e7)
     ]
-    assert plans[0] == (16, True)
+    assert plans[0] == (32, True)
     assert plans[0][0] > plans[1][0]
     assert not plans[2][1]
     monkeypatch.setenv("SEWAVE_MEMORY", "1MB")

@@ -14,7 +14,7 @@ from sewave._model.points import is_simplex
 from sewave._model.problem import Problem
 
 _MOST_DIRECT = {2: 600_000, 3: 25_000}  # unknowns, by dimension
-_CACHED_ENTRIES = 40_000  # a batch of this many doubles stays in a core's cache
+_BATCH_ENTRIES = 80_000  # doubles: enough that Python's share of a step is small
 _BATCHES_ALIVE = 32  # at the peak of a step
 
 
@@ -91,7 +91,7 @@ def choose(
         )
     direct = dim * nodes <= _MOST_DIRECT[dim] and need(lanes or 1, True) <= resources.memory
     if lanes is None:
-        widest = 16 * min(max(int(_CACHED_ENTRIES / (16 * rows)), 1), 16) if direct else 8
+        widest = 16 * min(max(int(_BATCH_ENTRIES / (16 * rows)), 2), 16) if direct else 8
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
         while lanes > 1 and need(lanes, direct) > 0.8 * resources.memory:
             lanes = _width(lanes // 2)

@@ -39,7 +39,8 @@ class Kernel:
             "INCREMENTS": len(self._increments), "COLUMNS": len(printer.tabulated),
         }  # fmt: skip
         definitions = [f"#define {name} {size}" for name, size in sizes.items()]
-        tables = {"BASIS": rule.basis[0], "SLOPES": rule.basis[1:], "RULE": rule.weights}
+        weights = rule.weights * rule.basis[0].T if self._outputs else rule.weights[None]
+        tables = {"BASIS": rule.basis[0], "SLOPES": rule.basis[1:], "WEIGHTS": weights}
         definitions += [_c_array(name, values) for name, values in tables.items()]
         self._assemble = c_library(
             "cells.c", lanes, "\n".join([*definitions, printer.code])
