@@ -74,3 +74,9 @@ __all__ = [
     "split_ranks",
     "time_convergence",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # on first use, so that ranks that draw nothing do not load Matplotlib
+        return __import__("sewave.plot").plot
+    raise AttributeError(f"module 'sewave' has no attribute {name!r}")

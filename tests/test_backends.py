@@ -191,10 +191,75 @@ def test_a_mesh_with_no_free_node_stays_at_rest():
 
 
 @pytest.mark.slow
-def test_repeated_runs_do_not_use_up_communicators():
-    """MPICH has about 2,048."""
-    problem = wave()
-    first = sewave.solve(problem, PATH).energy
-    for k in range(2200):
-        energy = sewave.solve(problem, PATH, backend=BACKENDS[k % 2]).energy
-    assert energy == pytest.approx(first)
+def test_repeated_runs_do_not_use_up_communicators(mpirun):
+    """MPICH has about 2,048, of which this leaves fewer than there are runs."""
+    source = """
+        import sewave
+        from problems import BACKENDS, wave
+        problem, path = wave(), sewave.BrownianPath.draw(1.0, 2)
+        taken = [MPI.COMM_SELF.Dup() for _ in range(1950)]
+        for k in range(240):
+            estimate = sewave.monte_carlo(problem, 1.0, 2, 2, backend=BACKENDS[k % 2])
+            sewave.solve(problem, path, backend=BACKENDS[k % 2])
+        print(estimate.samples)
+        """
+    assert mpirun(1, source).strip() == "2"
+
+
+def test_integers_in_conditionals_count_as_real_numbers():
+    mesh = box()
+    x = ufl.SpatialCoordinate(mesh)
+
+    def energy(number):
+        speed = ufl.conditional(x[1] > 0, number(1600), number(3300))
+        rock = sewave.Material.from_speeds(speed, speed / 2, 2500)
+        drift = ufl.as_vector([1 / ufl.conditional(x[0] < 0, number(2), number(4)), 0])
+        return agree(wave(mesh, rock, drift=lambda u, t: 1e9 * drift)).energy
+
+    assert energy(int) == pytest.approx(energy(float))
+
+
+@pytest.mark.parametrize("stiffness", [300.0, 1000.0])
+def test_a_stiff_spot_does_not_hide_behind_an_easy_load(stiffness):
+    mesh = box(n=32)
+    x = ufl.SpatialCoordinate(mesh)[0]
+    spring = ufl.conditional(x > 0.8, fem.Constant(mesh, stiffness), 0)
+
+    def drift(u, t):
+        push = ufl.conditional(abs(x - 0.1) < 0.1, ufl.sin(20 * t), 0)
+        return ufl.as_vector([push, 0]) - spring * (1 + ufl.dot(u, u)) * u
+
+    problem = sewave.Problem(mesh, sewave.Material(0.02, 0.01), drift=drift)
+    path = sewave.BrownianPath.draw(1.0, 16)
+    assert distance(*(sewave.solve(problem, path, backend=b).v for b in BACKENDS)) < 1e-7
+
+
+def test_a_stiff_drift_reaches_newton_from_an_iterative_solver():
+    def contact(u, t):
+        return ufl.as_vector([-1e8 * ufl.max_value(u[0] - 0.3, 0), 0])
+
+    problem = wave(drift=contact, u0=None, v0=[1.0, 0.0], diffusion=None, clamped=False)
+    agree(problem, petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    with pytest.raises(sewave.SolverError, match="step 1"):
+        sewave.solve(
+            wave(projection="interpolate"), PATH, petsc_options={"pc_type": "none", "ksp_max_it": 1}
+        )
+
+
+def test_ritz_projection_sees_a_jump_in_ufl_data():
+    mesh = box()
+    patch = ufl.conditional(abs(ufl.SpatialCoordinate(mesh)[0]) < 0.3, 1.0, 0.0)
+    symbolic, sampled = (
+        sewave.solve(wave(mesh, u0=u0, projection="ritz"), PATH)
+        for u0 in ([patch, 0], lambda x: [abs(x[0]) < 0.3, 0 * x[0]])
+    )
+    assert distance(symbolic.u, sampled.u) < 1e-10
+    cellwise = fem.Function(fem.functionspace(mesh, ("DG", 0, (2,))))
+    with pytest.raises(ValueError, match="no Ritz projection"):
+        sewave.solve(wave(mesh, u0=cellwise, projection="ritz"), PATH)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_cosine_of_infinity_is_an_error(backend):
+    with pytest.raises(sewave.SolverError):
+        sewave.solve(wave(u0=None, diffusion=lambda u, t: ufl.cos(1 / u[0])), PATH, backend=backend)

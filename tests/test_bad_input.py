@@ -31,7 +31,14 @@ def spoiled_later():
     sewave.solve(problem, PATH)
 
 
+def with_more_bcs():
+    problem = wave()
+    problem.bcs.append(problem.bcs[0])
+    sewave.solve(problem, PATH)
+
+
 CASES = {
+    "bcs cannot be changed": with_more_bcs,
     r"drift must have shape \(2,\)": lambda: wave(drift=lambda u, t: u[0]),
     r"diffusion must have shape .* got shape \(3,\)": lambda: wave(
         diffusion=lambda u, t: [1, 2, 3]
@@ -41,7 +48,7 @@ CASES = {
     ),
     "drift must be a UFL expression, got NoneType": lambda: wave(drift=lambda u, t: None),
     "drift must be a function": lambda: wave(drift=ufl.as_vector([1, 2])),
-    "use ufl.sin": lambda: wave(drift=lambda u, t: math.sin(t) * u),
+    "use ufl.sin": lambda: wave(drift=lambda u, t: max(0.0, math.sin(t)) * u),
     "another mesh": lambda: wave(u0=ufl.SpatialCoordinate(box())),
     "drift must be real and finite": spoiled_later,
     "u0 must be finite": lambda: solve(u0=lambda x: np.full_like(x[:2], np.nan)),

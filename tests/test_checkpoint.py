@@ -20,7 +20,6 @@ from test_monte_carlo import exploding, size
 
 import sewave
 from sewave._base import cache
-from sewave._sampling import checkpoint
 
 STORED = TESTS / "data" / "checkpoint-format-1"
 
@@ -167,7 +166,7 @@ def test_a_full_disk_keeps_what_was_saved_and_the_run_goes_on(tmp_path, monkeypa
     run(tmp_path, 8)
     before = sorted(tmp_path.iterdir())
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="No space left"):
-        patch.setattr(checkpoint.os, "fsync", full)
+        patch.setattr(os, "fsync", full)
         found, _ = run(tmp_path, 20)
     assert_same(found, run(None, 20)[0])
     assert sorted(tmp_path.iterdir()) == before
@@ -208,8 +207,9 @@ def test_a_killed_compile_does_not_block_the_next(tmp_path, monkeypatch):
 
 JOB = """
 import json, os, pathlib, sys
-from test_checkpoint import checkpoint, box, run, wave
 from mpi4py import MPI
+from sewave._sampling import checkpoint
+from test_checkpoint import box, run, wave
 checkpoint._INTERVAL = 0.02
 folder, samples = pathlib.Path(sys.argv[1]), int(sys.argv[2])
 folder.with_name(f"{os.getpid()}.pid").touch()
@@ -221,7 +221,7 @@ if MPI.COMM_WORLD.rank == 0:
 
 def start(ranks, folder, samples):
     command = mpi_command(ranks, "-c", JOB, folder, samples)
-    pipes = dict(stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    pipes = dict(stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
     return subprocess.Popen(command, env=ENVIRONMENT, text=True, **pipes)
 
 
@@ -254,3 +254,32 @@ def test_a_run_killed_ten_times_equals_the_uninterrupted_run(tmp_path):
     found, stored = json.loads(launch(3, "-c", JOB, folder, samples))
     assert 0 < stored < samples
     assert_same(found, run(None, samples, wave(box(n=16)), steps=16)[0])
+
+
+def test_random_data_and_a_users_scheme_count(tmp_path):
+    def rare(chance):
+        return wave(u0=sewave.RandomData(lambda x, rng: x[:2] * (1 + (rng.random() < chance))))
+
+    def theta(weight):
+        class Mine(sewave.Trapezoid):
+            def step(self, s):
+                first, second = super().step(s)
+                return first, second + weight[0] * s.mass(s.v[0]) + s.load(weight[1] * s.G * s.dZ)
+
+        return Mine()
+
+    run(tmp_path, 4, rare(0.01), scheme=theta([1, 1]))
+    assert run(tmp_path, 4, rare(0.01), scheme=theta([1, 1]))[1] == 4
+    with pytest.raises(ValueError, match="in: initial data"):
+        run(tmp_path, 4, rare(0.02), scheme=theta([1, 1]))
+    for weight in ([2, 1], [1, 2]):
+        with pytest.raises(ValueError, match="in: scheme's equations"):
+            run(tmp_path, 4, rare(0.01), scheme=theta(weight))
+
+
+def test_solver_options_may_change_and_a_run_with_no_sample_claims_nothing(tmp_path):
+    with pytest.raises(sewave.SolverError):
+        run(tmp_path, 4, seed=1, petsc_options={"snes_max_it": 0})
+    run(tmp_path, 4)
+    assert run(tmp_path, 4, petsc_options={"pc_type": "jacobi", "ksp_rtol": 1e-4})[1] == 4
+    assert len(list(tmp_path.iterdir())) == 2

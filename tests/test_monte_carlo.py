@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import pytest
 import ufl
-from conftest import launch
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
@@ -132,6 +131,8 @@ def test_every_rank_gets_every_error(mpirun):
             sewave.monte_carlo(wave(), 1.0, 2, 4, seed=world.rank)
         with pytest.raises(ValueError, match="steps must be at least 1"):
             sewave.monte_carlo(wave(), 1.0, 2 - world.rank, 4)
+        with pytest.raises(ValueError, match="rank 1 differs from rank 0 in: material"):
+            sewave.monte_carlo(wave(material=sewave.Material(1 + world.rank, 1)), 1.0, 2, 4)
         with pytest.raises(ValueError, match="groups of 2"):
             sewave.split_ranks(2)
         with pytest.raises(ZeroDivisionError):
@@ -186,13 +187,24 @@ def test_blas_runs_on_one_thread_unless_the_user_chooses(monkeypatch):
         assert threads() == outside
 
 
-def test_a_mesh_freed_during_an_exception_does_not_hang_the_process(tmp_path):
-    script = tmp_path / "fails.py"
-    script.write_text(
-        "from problems import wave\n"
-        "try:\n"
-        "    [wave(), 1 / 0]\n"
-        "except ZeroDivisionError:\n"
-        "    print(wave().modes)\n"
-    )
-    assert launch(1, script, timeout=60).strip() == "1"
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_mesh_freed_during_an_exception_does_not_hang_the_process(ranks, mpirun):
+    source = """
+        from problems import box, wave
+        try:
+            [wave(box(comm=MPI.COMM_WORLD)), 1 / 0]
+        except ZeroDivisionError:
+            print(wave(box(comm=MPI.COMM_WORLD)).modes)
+        """
+    assert mpirun(ranks, source, timeout=60).count("1") == ranks
+
+
+def test_traces_that_cannot_fit_are_refused_first(monkeypatch):
+    monkeypatch.setenv("SEWAVE_MEMORY", "1GB")
+    with pytest.raises(MemoryError, match="kept_traces"):
+        sewave.monte_carlo(wave(), 1.0, 2000, 1000, receivers=np.zeros((200, 2)))
+
+
+def test_an_estimate_can_be_pickled():
+    estimate = sewave.monte_carlo(wave(), 1.0, 2, 3)
+    assert (pickle.loads(pickle.dumps(estimate)).mean["J"] == estimate.mean["J"]).all()

@@ -14,7 +14,7 @@ from sewave._backends.options import checked_options
 from sewave._backends.plain import Assembler, PlainBackend
 from sewave._backends.resources import Resources, choose
 from sewave._base.checks import Array, one_of
-from sewave._base.parallel import together
+from sewave._base.parallel import comm_of, together
 from sewave._model.expressions import check_data, depends_on, is_zero
 from sewave._model.points import point_matrix
 from sewave._model.problem import Problem
@@ -60,6 +60,7 @@ class Engine:
         problem._check()
         if problem.mesh.comm.size > 1:  # petsc4py defers the destruction of parallel objects
             PETSc.garbage_cleanup(problem.mesh.comm)
+            PETSc.garbage_cleanup(comm_of(problem.mesh))
         self.problem, self.scheme = problem, FengLiVo() if scheme is None else scheme
         self.symbols = s = Step(problem)
         self.forms = [StepForms(s, self.scheme.step(s))] * 2

@@ -68,7 +68,7 @@ class PetscSystem:
         if "pc_type" in options:  # the defaults were made for each other
             exact = options["pc_type"] in ("lu", "cholesky")
             self.options = {"ksp_type": "preonly" if exact else "gmres"}
-        self.options |= {"ksp_rtol": 1e-12, "ksp_atol": 0.0, **options}
+        self.options |= {"ksp_rtol": 1e-12, "ksp_atol": 0.0, "ksp_divtol": 1e300, **options}
         if self.options["pc_type"] == "gamg":
             self.matrix.setNearNullSpace(self._rigid_body_modes())
 

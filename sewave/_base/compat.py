@@ -1,5 +1,6 @@
 """Every difference between DOLFINx 0.9, 0.10 and 0.11 that sewave meets."""
 
+import inspect
 from typing import Any
 
 from mpi4py import MPI
@@ -37,3 +38,9 @@ def coordinate_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
     """Tell whether `tags` were made on `mesh`; their topology is wrapped in some versions."""
     return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
+
+
+def jit_alone() -> dict[str, Any]:
+    """Return the keyword, where there is one, that keeps `fem.form` off the mesh's communicator."""
+    known = "jit_comm" in inspect.signature(dolfinx.fem.form).parameters
+    return {"jit_comm": MPI.COMM_SELF} if known else {}

@@ -16,14 +16,32 @@ import ffcx
 import ffcx.naming
 import numpy as np
 import ufl
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from sewave._base.cache import cached_folder
 from sewave._base.checks import Array
+from sewave._base.compat import jit_alone
 
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     """Return `dolfinx.fem.form(form)`. Collective on the mesh's communicator."""
-    return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form))
+    form = map_integrand_dags(_RealBranches(), form)
+    return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form), **jit_alone())
+
+
+class _RealBranches(MultiFunction):
+    """FFCx gives a choice between two integers the C type int, which overflows and truncates."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Any, *operands: Any) -> Any:
+        real = (
+            ufl.as_ufl(float(o)) if isinstance(o, ufl.classes.IntValue) else o for o in operands
+        )
+        return type(node)(*real)
+
+    min_value = max_value = conditional
 
 
 class Tabulator:

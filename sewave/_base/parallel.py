@@ -8,14 +8,20 @@ from typing import Any
 
 from mpi4py import MPI
 
+_LASTING: list[MPI.Comm] = [MPI.COMM_SELF]
+
 
 def comm_of(mesh: Any) -> MPI.Comm:
-    """Return the communicator to use for a mesh's collectives.
+    """Return a communicator of the mesh's ranks that is never freed. Collective on first use.
 
-    A serial mesh's own duplicate is avoided: once mpi4py has pickled over a communicator, freeing
-    it while an exception unwinds leaves a lock held, and the process hangs.
+    The mesh's own is avoided: once mpi4py has pickled over a communicator, freeing it while an
+    exception unwinds leaves a lock held, and the process hangs.
     """
-    return MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm
+    for comm in _LASTING:
+        if comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return comm
+    _LASTING.append(mesh.comm.Dup())
+    return _LASTING[-1]
 
 
 def wait_until(ready: Callable[[], object]) -> None:

@@ -51,7 +51,7 @@ class Domain:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise TypeError(f"mesh must be a DOLFINx mesh, got {type(mesh).__name__}")
         dim = mesh.topology.dim
-        with together(mesh.comm):
+        with together(comm_of(mesh)):
             cells = _split("cell_tags", cell_tags, mesh, dim)
             facets = _split("facet_tags", facet_tags, mesh, dim - 1)
         self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags

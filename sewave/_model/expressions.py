@@ -64,5 +64,4 @@ def check_data(name: str, item: Any, mesh: dolfinx.mesh.Mesh, symbols: Iterable[
         else:
             continue
         if np.iscomplexobj(values) or not np.isfinite(values).all():
-            hint = " (use ufl.sin(t), not math.sin(t))" if np.isscalar(values) else ""
-            raise ValueError(f"{name} must be real and finite, but holds NaN or infinity{hint}")
+            raise ValueError(f"{name} must be real and finite, but holds NaN or infinity")

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from sewave._base.checks import Array, finite_array
 from sewave._base.compat import coordinate_dofmap
+from sewave._base.parallel import comm_of
 
 _OUTSIDE = 1e-6  # how far a point may lie outside a cell, in units of the cell
 
@@ -38,11 +39,11 @@ def point_matrix(space: dolfinx.fem.FunctionSpace, points: Any, name: str) -> An
     cell, reference, distance = _locate(mesh, points)
 
     nearest = distance.copy()
-    mesh.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
+    comm_of(mesh).Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
     if (outside := nearest > _OUTSIDE).any():
         raise ValueError(f"{name}: the point {points[outside][0].tolist()} is outside the mesh")
     owner = np.where(distance == nearest, mesh.comm.rank, mesh.comm.size)
-    mesh.comm.Allreduce(MPI.IN_PLACE, owner, op=MPI.MIN)
+    comm_of(mesh).Allreduce(MPI.IN_PLACE, owner, op=MPI.MIN)
     mine = np.flatnonzero(owner == mesh.comm.rank)
 
     nodes = space.dofmap.list[cell[mine]]

@@ -1,6 +1,5 @@
 """The equation in space: its mesh, material, terms and data, as UFL."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +19,16 @@ from sewave._model.points import point_matrix
 from sewave._model.sources import PointForce, RandomData
 
 Term = Callable[[Any, Any], Any]
+
+
+class _Time(fem.Constant):
+    """A Constant that notes being taken for a number, which would freeze a term at one time."""
+
+    taken = False
+
+    def evaluate(self, *_: Any) -> float:
+        self.taken = True  # UFL would swallow an error raised here
+        return 1.0
 
 
 class Problem:
@@ -97,16 +106,17 @@ class Problem:
             nodes = fem.locate_dofs_topological(self.space, dim - 1, boundary.clamped)
             self.bcs.append(fem.dirichletbc(np.zeros(dim), nodes, self.space))
 
+        self._own_bcs = list(self.bcs)
+
         self._material = material_fields(domain, material)
         trial, test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self.mass = self._inertia(trial, test) * ufl.dx(mesh)
         self.stiffness = self._elasticity(trial, test) * ufl.dx(mesh)
         self.damping = self._damping(trial, test, boundary)
 
-        # The user's terms are called once, on these symbols. Until a run starts the time is NaN,
-        # which exposes a term that takes its float value.
+        # The user's terms are called once, on these symbols.
         self._u = fem.Function(self.space, name="u")
-        self._time = fem.Constant(mesh, math.nan)
+        self._time = _Time(mesh, 0.0)
         self._t = ufl.variable(self._time)
         self._F = as_vector("drift", self._call("drift", drift), dim)
         self._G = _as_matrix(as_expression("diffusion", self._call("diffusion", diffusion)), dim)
@@ -116,6 +126,9 @@ class Problem:
             value = traction(self._t) if _is_function(traction) else traction
             ds = boundary.measure(domain.facets(key), metadata=rule)
             self._tractions.append((as_vector(f"traction on {key!r}", value, dim), ds))
+
+        if self._time.taken:
+            raise ValueError("t is a UFL symbol, not a number: use ufl.sin(t), not math.sin(t)")
 
         self._forces = [forces] if isinstance(forces, PointForce) else list(forces)
         for force in self._forces:
@@ -159,9 +172,11 @@ class Problem:
 
     def _check(self) -> None:
         """Refuse bad data. Runs call this again, since Functions and Constants can change."""
+        if self.bcs != self._own_bcs:
+            raise ValueError("problem.bcs cannot be changed: choose the boundaries with clamped=")
         terms = [("drift", self._F), ("diffusion", self._G), *self._initial.items()]
         terms += [*self._material.items(), *(("traction", value) for value, _ in self._tractions)]
-        with together(self.mesh.comm):
+        with together(comm_of(self.mesh)):
             for name, term in terms:
                 if isinstance(term, ufl.core.expr.Expr):
                     check_data(name, term, self.mesh, [self._u, self._time])

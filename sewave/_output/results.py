@@ -4,7 +4,6 @@ import fcntl
 import json
 import math
 import os
-import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sewave._base.files import whole_file
 from sewave._studies.errors import Convergence
 
 FORMAT_VERSION = 1
@@ -49,18 +49,11 @@ def add_result(folder: Path, demo: str, study: str, result: Convergence, **more:
 
 def write_whole(file: Path, content: bytes) -> None:
     """Replace `file` by one rename, so that a kill or a full disk leaves the old one intact."""
-    draft = file.with_name(f".{file.name}.{secrets.token_hex(6)}")
     try:
-        with open(draft, "wb") as stream:
+        with whole_file(file) as stream:
             stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(file)
     except OSError as error:
         raise OSError(f"cannot write {file}: {error.strerror}") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 def _plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from sewave._base.checks import finite_array, integer
-from sewave._base.parallel import together
+from sewave._base.parallel import comm_of, together
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"
@@ -135,7 +135,7 @@ class TimeSeries:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        with together(self._mesh.comm):
+        with together(comm_of(self._mesh)):
             try:
                 yield
             except OSError as error:

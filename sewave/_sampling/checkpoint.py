@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sewave._base.files import whole_file
 from sewave._sampling.identity import differences
 from sewave._sampling.tally import Moments, Tally
 
@@ -50,7 +51,7 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise OSError(f"cannot use {self._folder} as a checkpoint: {error.strerror}") from None
-        parts = list(self._parts())
+        parts = [part for part in self._parts() if len(part.samples)]
         ours = [part for part in parts if not self._differences(part)]
         if parts and not ours:
             raise ValueError(
@@ -64,7 +65,7 @@ class Checkpoint:
                 with _unless_damaged(part.file):
                     tally.merge(_read(part).within(missing))
         if len(tally.samples) < len(wanted):
-            # This also claims a new folder, and finds out now if it is read-only.
+            # This also finds out now, rather than at the first save, if the folder is read-only.
             self.consolidate(tally, tolerated={errno.ENOSPC, errno.EDQUOT, errno.EFBIG})
         return tally
 
@@ -104,7 +105,7 @@ class Checkpoint:
             if (
                 covered
                 and np.isin(part.samples, tally.samples).all()
-                and not self._differences(part)
+                and not (len(part.samples) and self._differences(part))
             ):
                 _remove(part.file)
         for draft in self._folder.glob("part-*.draft"):  # left by a kill, unless it is recent
@@ -155,19 +156,11 @@ def _write(file: Path, identity: dict[str, Any], tally: Tally) -> None:
     arrays |= {f"moments/{name}": moments.sums for name, moments in tally.moments.items()}
     for name in tally.rows:
         arrays[f"indices/{name}"], arrays[f"rows/{name}"] = tally.table(name)
-    draft = file.with_suffix(".draft")
-    try:
-        with open(draft, "wb") as stream:
-            with zipfile.ZipFile(stream, "w") as archive:
-                archive.writestr("header.json", json.dumps(header))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.rename(file)
-    finally:
-        _remove(draft)
+    with whole_file(file) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def _read(part: _Part) -> Tally:

@@ -102,6 +102,9 @@ class Estimate:
     fallback: str | None
     _fields: dict[tuple[str, int], Callable[[], FieldStatistics]] = dataclasses.field(repr=False)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_fields": {}}  # a mesh cannot be pickled
+
     def field(self, name: str = "u", time: float | None = None) -> FieldStatistics:
         """Return the statistics of "u" or "v" at T, or at one of the run's `field_times`.
 

@@ -5,9 +5,7 @@ arrays as a few sums that are compared with a tolerance. It is part of the check
 """
 
 import hashlib
-import inspect
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import dolfinx
@@ -17,13 +15,16 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 
 from sewave._backends.ensemble.integrands import component, post_order
+from sewave._backends.initial import InitialData
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
+from sewave._base.parallel import together
 from sewave._model.expressions import terminals
 from sewave._model.path import BrownianPath
 from sewave._sampling.numbering import Numbering
 
 _TOLERANCE = 1e-9
+_PROBED_SAMPLES, _PROBED_NODES = 512, 64  # of random initial data
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -71,7 +72,8 @@ class Identity:
         self._layout, self._problem = self._engine.layout, self._engine.problem
         self._positions = Numbering(self._layout).positions
         s = self._engine.symbols
-        self._names = {s.u[0]: "u", s.v[0]: "v", self._problem._time: "t"}
+        self._names = {s.u[0]: "u", s.v[0]: "v", self._problem._time: "t", s.tau: "tau"}
+        self._names |= {symbol: f"input {k}" for k, symbol in enumerate(self._engine.inputs[2:])}
 
     def of_run(self, kind: str, seed: int) -> dict[str, Any]:
         """Return the problem, the scheme, the time grid and the noise."""
@@ -82,7 +84,6 @@ class Identity:
         clamped[operators.clamped] = 1.0
         x = problem.space.tabulate_dof_coordinates()[: layout.rows // layout.dim, : layout.dim]
         path = BrownianPath.draw(stepper.times[-1], stepper.steps, seed, 0, problem.modes)
-        paths = [path] * engine.lanes
 
         def matrix(name: str) -> Any:
             return operators.forms[name] and self._field(engine.backend.multiply(name, probe)[:, 0])
@@ -108,7 +109,7 @@ class Identity:
                 [summary(force.point), summary(force.direction), summary(amplitudes)]
                 for force, amplitudes in zip(problem._forces, stepper.amplitudes.T, strict=True)
             ],
-            "initial data": [self._field(data(paths)[:, 0]) for data in engine.initial],
+            "initial data": [self._initial(data, seed, x) for data in engine.initial],
             **self.of_scheme(),
             "T": path.T,
             "steps": path.steps,
@@ -117,12 +118,19 @@ class Identity:
         }  # fmt: skip
 
     def of_scheme(self) -> dict[str, Any]:
-        """Return the scheme's name and settings and, if it is the user's, a hash of its code."""
-        scheme, code = self._engine.scheme, None
-        if not type(scheme).__module__.startswith("sewave."):
-            with suppress(OSError, TypeError):
-                code = [_hash(inspect.getsource(type(scheme)))]
-        return {"scheme": repr(scheme), "scheme's code": code}
+        """Return the scheme's name and settings and, if it is the user's, its equations."""
+        engine = self._engine
+        equations: list[Any] = []
+        if not type(engine.scheme).__module__.startswith("sewave."):
+            equations += map(self._expression, engine.symbols._projections)
+            for forms in engine.forms:
+                recipe = forms.recipe(self._stepper.tau)
+                weights = {"theta": recipe.theta, **recipe.matrices}
+                weights |= {f"{k} for u": w for k, w in recipe.known.items()}
+                weights |= {f"{k} for v": w for k, w in recipe.velocity.items()}
+                equations.append([{k: summary(w) for k, w in weights.items()}])
+                equations += map(self.of_form, forms.loads)
+        return {"scheme": repr(engine.scheme), "scheme's equations": equations}
 
     def of_form(self, form: ufl.Form) -> list[Any]:
         """Return a functional of (u, v)."""
@@ -134,6 +142,22 @@ class Identity:
             ]
             for integral in form.integrals()
         ]  # fmt: skip
+
+    def _initial(self, data: InitialData, seed: int, x: Array) -> list[Any]:
+        """Return the data before any solver has touched them; random ones at a few nodes."""
+        if not data.random:
+            return [data.method, self._field(data.source)]
+        nodes, count = (
+            self._positions[:: x.shape[1]] // x.shape[1],
+            self._problem.space.dofmap.index_map.size_global,
+        )
+        points = np.zeros((3, _PROBED_NODES))
+        for k in range(_PROBED_NODES):
+            points[: x.shape[1], k] = x[nodes == int(count * (k * 0.618034 % 1))].sum(axis=0)
+        points = self._layout.total(points)
+        with together(self._layout.comm):
+            draws = [data.draw(seed, index, points) for index in range(_PROBED_SAMPLES)]
+        return [data.method, summary(np.nan_to_num(draws))]
 
     def _field(self, values: Array) -> dict[str, Any]:
         return summary(values, self._positions, self._layout.total)

@@ -16,7 +16,6 @@ from sewave._base.checks import Array, finite_array, integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._model.problem import Problem
-from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.estimate import Estimate, FieldStatistics, Traces, step_at
 from sewave._sampling.identity import Identity, summary
 from sewave._sampling.numbering import Numbering
@@ -88,7 +87,8 @@ def monte_carlo(
             kept_traces,
             field_times,
         )
-        store = None if checkpoint is None else Checkpoint(checkpoint, run.identity())
+        run.check_memory(samples, sampler.resources(samples).memory)
+    store = sampler.open(checkpoint, run.identity)
     return run.estimate(sampler.run(run.batch, engine.lanes, np.arange(samples), store))
 
 
@@ -124,6 +124,21 @@ class _Run:
         times = finite_array("field_times", field_times).ravel()
         self._field_steps = sorted({stepper.steps, *(step_at(stepper.times, t) for t in times)})
         self._numbering = Numbering(engine.layout)
+
+    def check_memory(self, samples: int, memory: float) -> None:
+        """Refuse statistics that would not fit. Every rank gets them whole, in about 4 copies."""
+        engine, points = (
+            self._engine,
+            0 if self._points is None else len(np.atleast_2d(self._points)),
+        )
+        unknowns = engine.layout.dim * engine.problem.space.dofmap.index_map.size_global
+        trace = (self._stepper.steps + 1) * points * engine.layout.dim
+        numbers = trace * (min(self._kept, samples) + engine.lanes + 4) + points * samples
+        if (need := 4 * 8 * (numbers + 8 * unknowns * len(self._field_steps))) > memory:
+            raise MemoryError(
+                f"the traces and fields need about {need / 1e9:.2g} GB on each rank, which has "
+                f"{memory / 1e9:.2g} GB. Lower kept_traces, or take fewer receivers or field_times"
+            )
 
     def identity(self) -> dict[str, Any]:
         describe = Identity(self._stepper)

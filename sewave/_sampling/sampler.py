@@ -18,6 +18,7 @@ from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem, checked_problem
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.dispatch import Dispatcher
+from sewave._sampling.identity import differences
 from sewave._sampling.tally import Tally
 
 Progress = Callable[[int, int], object]
@@ -109,6 +110,28 @@ class Sampler:
         everyone = self.comm.allgather(settings)
         if differing := [name for name in settings if len({repr(s[name]) for s in everyone}) > 1]:
             raise ValueError(f"all ranks must pass the same {', '.join(differing)}")
+
+    def identify(self, describe: Callable[[], dict[str, Any]], stored: bool) -> dict[str, Any]:
+        """Return the run's identity if it is to be stored, and refuse ranks whose runs differ."""
+        identity = {}
+        with together(self.comm):
+            if stored or self._groups > 1:
+                identity = describe()
+        first = self.comm.bcast(identity)
+        with together(self.comm):
+            if differing := differences(first, identity):
+                raise ValueError(
+                    f"all ranks must set up the same run, but rank {self.comm.rank} differs from "
+                    f"rank 0 in: {'; '.join(differing)}. Seed any random data"
+                )
+        return first
+
+    def open(self, folder: Any, describe: Callable[[], dict[str, Any]]) -> Checkpoint | None:
+        """Call `identify`, and return the checkpoint in `folder` unless that is None."""
+        identity = self.identify(describe, folder is not None)
+        with together(self.comm):
+            store = None if folder is None else Checkpoint(folder, identity)
+        return store
 
     def resources(self, samples: int, engines: int = 1) -> Resources:
         """Return what each of some engines that live side by side can plan with. Not collective."""

@@ -106,7 +106,7 @@ def multilevel(
             if not (engine and engine.problem is problem and engine.lanes <= resources.samples):
                 engine = Engine(problem, scheme, backend, petsc_options, resources, n)
             member = _Member(level, Stepper(engine, grid.T, n), observable)
-            return _Correction([member, *below], grid.seed, checkpoint)
+        return _Correction([member, *below], grid.seed, checkpoint, sampler)
 
     planned = [min(PILOT, max_samples)] * 3
     while planned != counts:
@@ -190,17 +190,22 @@ class _Correction:
     """
 
     def __init__(
-        self, members: list[_Member], seed: int, checkpoint: str | os.PathLike[str] | None
+        self, members: list[_Member], seed: int, checkpoint: Any, sampler: Sampler
     ) -> None:
         self.members, self.values = members, np.empty((0, len(members)))
         fine, modes = members[0], max(member.engine.problem.modes for member in members)
         self._paths = Paths(fine.stepper.times[-1], max(m.grid for m in members), seed, modes)
-        self._folder = checkpoint
-        if checkpoint is not None:
-            self._identity = fine.identity(seed)
-            if fine.level:
-                self._identity["the level below"] = members[1].identity(seed)
-                self._folder = Path(checkpoint, f"level-{fine.level}")
+
+        def identity() -> dict[str, Any]:
+            below = {"the level below": members[1].identity(seed)} if fine.level else {}
+            return fine.identity(seed) | below
+
+        self._identity, self._folder = (
+            sampler.identify(identity, checkpoint is not None),
+            checkpoint,
+        )
+        if checkpoint is not None and fine.level:
+            self._folder = Path(checkpoint, f"level-{fine.level}")
 
     def extend(self, sampler: Sampler, count: int) -> None:
         """Bring the samples up to `count`. Collective on the sampler's ranks."""

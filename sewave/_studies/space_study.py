@@ -16,7 +16,6 @@ from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._model.points import cell_geometry, point_matrix
 from sewave._model.problem import Problem
-from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
@@ -68,14 +67,11 @@ def space_convergence(
         finest = Engine(problems[-1], *settings)
         engines = [*(Engine(problem, *settings, finest.lanes) for problem in problems[:-1]), finest]
         steppers = [Stepper(engine, T, steps) for engine in engines]
-        store = None
-        if checkpoint is not None:
-            levels = [Identity(s).of_run("space_convergence", paths.seed) for s in steppers]
-            identity = {name: [level[name] for level in levels] for name in levels[0]}
-            shared = {
-                name: levels[0][name] for name in ("kind of run", "scheme", "T", "steps", "seed")
-            }
-            store = Checkpoint(checkpoint, identity | shared)
+
+    def identity() -> dict[str, Any]:
+        levels = [Identity(s).of_run("space_convergence", paths.seed) for s in steppers]
+        shared = {name: levels[0][name] for name in ("kind of run", "scheme", "T", "steps", "seed")}
+        return {name: [level[name] for level in levels] for name in levels[0]} | shared
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         drawn = paths.draw(indices, finest.lanes)
@@ -88,7 +84,7 @@ def space_convergence(
             tick()
         return tally_of(indices, squares)
 
-    tally = sampler.run(batch, finest.lanes, np.arange(samples), store)
+    tally = sampler.run(batch, finest.lanes, np.arange(samples), sampler.open(checkpoint, identity))
     return convergence(tally, "h", sizes[:-1], [steps + 1] * len(transfers), paths.seed, finest)
 
 

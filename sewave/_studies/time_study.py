@@ -14,7 +14,6 @@ from sewave._base.checks import integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._model.problem import Problem
-from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.identity import Identity, summary
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
@@ -63,13 +62,14 @@ def time_convergence(
                 problem, reference_scheme, backend, petsc_options, resources, finest, engine.lanes
             )
         reference, levels = Stepper(other, T, finest), [Stepper(engine, T, n) for n in counts]
-        store = None
-        if checkpoint is not None:
-            identity = Identity(levels[-1]).of_run("time_convergence", paths.seed)
-            own: dict[str, Any] = {"steps": counts, "reference_steps": finest}
-            own["reference_scheme"] = Identity(reference).of_scheme()
-            own["forces on the reference's grid"] = summary(reference.amplitudes)
-            store = Checkpoint(checkpoint, identity | own)
+
+    def identity() -> dict[str, Any]:
+        return Identity(levels[-1]).of_run("time_convergence", paths.seed) | {
+            "steps": counts,
+            "reference_steps": finest,
+            "reference_scheme": Identity(reference).of_scheme(),
+            "forces on the reference's grid": summary(reference.amplitudes),
+        }
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         fine, factors = paths.draw(indices, engine.lanes), [finest // n for n in counts]
@@ -86,7 +86,7 @@ def time_convergence(
             tick()
         return tally_of(indices, squares)
 
-    tally = sampler.run(batch, engine.lanes, np.arange(samples), store)
+    tally = sampler.run(batch, engine.lanes, np.arange(samples), sampler.open(checkpoint, identity))
     sizes, times = [level.tau for level in levels], [n + 1 for n in counts]
     return convergence(tally, "tau", sizes, times, paths.seed, engine)
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sewave._studies.errors import Convergence
+from sewave.plot._axes import axes
 
 _NORMS = {
     "u_l2": (r"$u$ in $L^2$", "o", "#0072B2"),
@@ -31,10 +32,7 @@ def convergence(result: Convergence, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(result, Convergence):
         raise TypeError(f"result must be a sewave.Convergence, got {type(result).__name__}")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes(ax)
     sizes = result.sizes
     handles: list[Any] = []
     for norm, (label, marker, colour) in _NORMS.items():

@@ -9,10 +9,12 @@ from petsc4py import PETSc
 
 from sewave._backends.newton import ROUND_OFF, SNES_DEFAULTS, Newton
 from sewave._backends.options import configure, scoped
+from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.plain import Assembler, PlainBackend, Terms
 from sewave._base.checks import Array
 
 _SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
+_FASTEST = 0.01  # the least that is believed: an easy part of the error can hide a stiff one
 _DEFAULTS = {
     "snes_type": "nrichardson", "snes_linesearch_type": "basic",
     "ksp_type": "preonly", "pc_type": "none",
@@ -78,7 +80,10 @@ class Chord:
 
     def _map(self, f: Terms, guess: Array | None) -> Array:
         right = [(1.0, self._known), *((self._theta * weight, batch) for weight, batch in f)]
-        return self._solve(self._backend.combine(right), guess)
+        try:
+            return self._solve(self._backend.combine(right), guess)
+        except LaneFailure:  # Newton's method will solve the step, or say why not
+            return np.full_like(self._known, np.nan)
 
     def _residual(self, x: Any, r: Any) -> None:
         du = x.array_r.reshape(self._u.shape)
@@ -87,7 +92,8 @@ class Chord:
         residual = np.subtract(du, self._image, out=r.array.reshape(du.shape))
         self._size = self._norms(residual)
         self._rate = self._size / self._previous  # not finite at the first iterate
-        error = np.where(self._rate < 0.5, self._rate / (1 - self._rate), 1.0) * self._size
+        rate = np.maximum(self._rate, _FASTEST)
+        error = np.where(rate < 0.5, rate / (1 - rate), 1.0) * self._size
         tolerance = self._rtol * self._norms(self._image) + self._floor
         self._abandoned |= ~np.isfinite(self._size + tolerance)
         self._done = (error <= tolerance) & ~self._abandoned

@@ -17,7 +17,7 @@ static const double COSINE[8] = {
 /* Return r in [-pi / 2, pi / 2] with x = r + n pi, and set the sign bit of `odd` if n is odd. */
 INLINE vec reduce(vec x, mask *odd) {
   const double to_integer = 0x1.8p52;
-  x = (vec)((mask)x & ~(mask)(v_fabs(x) >= 1e15));
+  x = choose((mask)(v_fabs(x) < 1e15), x, x - x); /* infinity gives NaN */
   const vec n = x * (1 / 3.141592653589793) + to_integer;
   *odd = (mask)n << 63;
   return x - (n - to_integer) * 3.141592653589793;
