@@ -283,3 +283,16 @@ def test_solver_options_may_change_and_a_run_with_no_sample_claims_nothing(tmp_p
     run(tmp_path, 4)
     assert run(tmp_path, 4, petsc_options={"pc_type": "jacobi", "ksp_rtol": 1e-4})[1] == 4
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_numpy_numbers_and_a_scheme_that_holds_a_function_resume(tmp_path):
+    class Mine(sewave.Scheme):
+        def __init__(self):
+            self.rule = lambda s: sewave.Trapezoid().step(s)
+
+        def step(self, s):
+            return self.rule(s)
+
+    first, second = Mine(), Mine()
+    run(tmp_path, np.int64(4), T=np.float32(1), steps=np.int64(4), seed=np.uint8(0), scheme=first)
+    assert run(tmp_path, 4, scheme=second)[1] == 4

@@ -53,7 +53,7 @@ class Stepper:
     """
 
     def __init__(self, engine: Engine, T: float, steps: int) -> None:
-        self.engine, self.steps, self.tau = engine, steps, T / steps
+        self.engine, self.steps, self.tau = engine, int(steps), float(T) / int(steps)
         self.times = np.linspace(0.0, T, steps + 1)
         backend, s = engine.backend, engine.symbols
         self._recipes = first, later = [forms.recipe(self.tau) for forms in engine.forms]

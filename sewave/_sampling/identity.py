@@ -5,6 +5,7 @@ arrays as a few sums that are compared with a tolerance. It is part of the check
 """
 
 import hashlib
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -130,7 +131,8 @@ class Identity:
                 weights |= {f"{k} for v": w for k, w in recipe.velocity.items()}
                 equations.append([{k: summary(w) for k, w in weights.items()}])
                 equations += map(self.of_form, forms.loads)
-        return {"scheme": repr(engine.scheme), "scheme's equations": equations}
+        name = re.sub(r" at 0x[0-9a-f]+", "", repr(engine.scheme))  # addresses differ by process
+        return {"scheme": name, "scheme's equations": equations}
 
     def of_form(self, form: ufl.Form) -> list[Any]:
         """Return a functional of (u, v)."""
