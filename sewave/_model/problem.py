@@ -123,12 +123,10 @@ class Problem:
         self.modes: int = self._G.ufl_shape[1]
         self._tractions = []
         for key, traction in tractions.items():
-            value = traction(self._t) if _is_function(traction) else traction
+            name = f"traction on {key!r}"
+            value = self._unfrozen(name, traction(self._t)) if _is_function(traction) else traction
             ds = boundary.measure(domain.facets(key), metadata=rule)
-            self._tractions.append((as_vector(f"traction on {key!r}", value, dim), ds))
-
-        if self._time.taken:
-            raise ValueError("t is a UFL symbol, not a number: use ufl.sin(t), not math.sin(t)")
+            self._tractions.append((as_vector(name, value, dim), ds))
 
         self._forces = [forces] if isinstance(forces, PointForce) else list(forces)
         for force in self._forces:
@@ -145,7 +143,12 @@ class Problem:
             return ufl.zero(self._dim)
         if not _is_function(term):
             raise TypeError(f"{name} must be a function of (u, t) that returns UFL")
-        return term(self._u, self._t)
+        return self._unfrozen(name, term(self._u, self._t))
+
+    def _unfrozen(self, name: str, value: Any) -> Any:
+        if self._time.taken:
+            raise ValueError(f"{name} takes t for a number: use ufl.sin(t), not math.sin(t)")
+        return value
 
     def _inertia(self, w: Any, psi: Any) -> Any:
         return self._material["density"] * ufl.inner(w, psi)
