@@ -53,3 +53,8 @@ def test_links_in_the_docs_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
                 assert anchor in slugs, (page.name, anchor)
+
+
+def test_the_command_runs_the_demos_own_files():
+    for name in ("linear.py", "nonlinear.py"):
+        assert (ROOT / "sewave" / "_cli" / name).samefile(ROOT / "demos" / name)
