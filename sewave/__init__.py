@@ -18,14 +18,14 @@ except ImportError as _error:
     ) from _error
 
 from sewave._base.errors import SolverError
-from sewave._model.covariance import Matern, SquaredExponential
-from sewave._model.domain import Domain
-from sewave._model.karhunen_loeve import KarhunenLoeve
+from sewave._mesh.domain import Domain
+from sewave._mesh.files import read_mesh
 from sewave._model.material import Material
-from sewave._model.mesh_files import read_mesh
-from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem
 from sewave._model.sources import PointForce, RandomData, Ricker
+from sewave._noise.covariance import Matern, SquaredExponential
+from sewave._noise.karhunen_loeve import KarhunenLoeve
+from sewave._noise.path import BrownianPath
 from sewave._output.time_series import TimeSeries
 from sewave._sampling.estimate import Estimate
 from sewave._sampling.monte_carlo import monte_carlo
@@ -75,8 +75,27 @@ __all__ = [
     "time_convergence",
 ]
 
+_COMING = {
+    "Signal": "_noise.signals",
+    "RandomSignal": "_noise.signals",
+    "read_record": "_noise.records",
+    "RandomField": "_noise.random_field",
+    "rayleigh": "_model.material",
+    "MomentTensor": "_model.sources",
+    "Verlet": "_schemes.verlet",
+    "LaxWendroff": "_schemes.lax_wendroff",
+    "KickedTrapezoid": "_schemes.kicked_trapezoid",
+    "stable_step": "_spectra.stable_step",
+    "natural_modes": "_spectra.modes",
+    "stationary_response": "_spectra.stationary",
+    "check_resolution": "_studies.resolution",
+    "load": "_output.stored",
+}
+
 
 def __getattr__(name: str) -> object:
+    if name in _COMING:
+        return getattr(__import__(f"sewave.{_COMING[name]}", fromlist=[name]), name)
     if name == "plot":  # on first use, so that ranks that draw nothing do not load Matplotlib
         return __import__("sewave.plot").plot
     raise AttributeError(f"module 'sewave' has no attribute {name!r}")

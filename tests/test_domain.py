@@ -4,7 +4,7 @@ import dolfinx
 import numpy as np
 import pytest
 
-from sewave._model.domain import Domain
+from sewave._mesh.domain import Domain
 
 
 def square():
@@ -71,7 +71,7 @@ def test_bad_arguments_are_refused():
 def test_ranks_agree_on_what_exists(mpirun):
     source = """
         import dolfinx, numpy as np, pytest
-        from sewave._model.domain import Domain
+        from sewave._mesh.domain import Domain
 
         comm = MPI.COMM_WORLD
         mesh = dolfinx.mesh.create_unit_square(comm, 4, 4)

@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 
 from sewave._base.compat import create_mesh
 from sewave._base.jit import Tabulator
-from sewave._model.covariance import Matern, SquaredExponential
-from sewave._model.karhunen_loeve import KarhunenLoeve
+from sewave._noise.covariance import Matern, SquaredExponential
+from sewave._noise.karhunen_loeve import KarhunenLoeve
 
 
 def box(n, cell="triangle", comm=MPI.COMM_SELF, scale=1.0):

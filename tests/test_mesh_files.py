@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sewave._base.compat import coordinate_dofmap
-from sewave._model.mesh_files import read_mesh
+from sewave._mesh.files import read_mesh
 
 FORMATS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 every_format = pytest.mark.parametrize("form", FORMATS, ids=str)

@@ -10,10 +10,13 @@ import sewave
 ROOT = TESTS.parent
 LAYERS = [
     "_base",
+    "_mesh",
+    "_noise",
     "_model",
     "_schemes",
     "_backends",
     "_sampling",
+    "_spectra",
     "_studies",
     "plot",
     "_output",

@@ -21,7 +21,7 @@ from sewave._backends.ensemble.separable import SeparableLoads
 from sewave._backends.resources import Resources
 from sewave._base.compat import create_mesh
 from sewave._base.jit import compile_form
-from sewave._model.points import point_matrix
+from sewave._mesh.points import point_matrix
 
 
 def block(size, cells, cell="triangle", comm=MPI.COMM_SELF):

@@ -15,8 +15,8 @@ from sewave._backends.plain import Assembler, PlainBackend
 from sewave._backends.resources import Resources, choose
 from sewave._base.checks import Array, one_of
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.points import point_matrix
 from sewave._model.expressions import check_data, depends_on, is_zero
-from sewave._model.points import point_matrix
 from sewave._model.problem import Problem
 from sewave._schemes.elimination import StepForms
 from sewave._schemes.feng_li_vo import FengLiVo
@@ -127,5 +127,5 @@ class Engine:
         matrix, layout = point_matrix(self.problem.space, points, "receivers"), self.layout
         lanes = self.lanes
         return lambda batch: layout.total(
-            matrix @ layout.ghosted(batch).reshape(-1, layout.dim * lanes)
-        ).reshape(-1, layout.dim, lanes)
+            matrix @ layout.ghosted(batch).reshape(-1, layout.components * lanes)
+        ).reshape(-1, layout.components, lanes)

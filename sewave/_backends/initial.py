@@ -15,8 +15,8 @@ from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator, compile_form
 from sewave._base.parallel import together
 from sewave._model.expressions import is_zero
-from sewave._model.path import INITIAL_U, INITIAL_V, BrownianPath, random_stream
 from sewave._model.sources import RandomData
+from sewave._noise.path import INITIAL_U, INITIAL_V, BrownianPath, random_stream
 
 _CELLS_AT_ONCE = 20_000
 
@@ -109,7 +109,7 @@ class InitialData:
                 if given is not self._field:
                     self._interpolate(given)
                 if self.method == "interpolate":
-                    nodal = column.reshape(-1, layout.dim)
+                    nodal = column.reshape(-1, layout.components)
                     nodal[self._problem.space.dofmap.list] = self._right(self._cells)
                 else:
                     fem.assemble_vector(column, self._right)
@@ -123,7 +123,7 @@ class InitialData:
         space, tabulate = self._field.function_space, None
         if isinstance(given, ufl.core.expr.Expr):
             tabulate = Tabulator(space.mesh, given, interpolation_points(space))
-        nodal = self._field.x.array.reshape(-1, self._layout.dim)
+        nodal = self._field.x.array.reshape(-1, self._layout.components)
         for cells in np.array_split(self._cells, 1 + len(self._cells) // _CELLS_AT_ONCE):
             if tabulate:
                 nodal[space.dofmap.list[cells]] = tabulate(cells)
@@ -137,7 +137,7 @@ class InitialData:
 
     def _checked(self, function: Callable[[Array], Any], x: Array) -> Array:
         values = finite_array(self._name, function(x))
-        if values.shape != (shape := (self._layout.dim, x.shape[1])):
+        if values.shape != (shape := (self._layout.components, x.shape[1])):
             raise ValueError(
                 f"{self._name} must return shape (d, points) = {shape}, got shape {values.shape}"
             )

@@ -44,10 +44,10 @@ class Layout:
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         self.space, self.comm = space, comm_of(space.mesh)
         self.serial = self.comm.size == 1
-        self.dim = space.dofmap.index_map_bs
+        self.components = space.dofmap.index_map_bs
         self._map = space.dofmap.index_map
-        self.rows = self._map.size_local * self.dim
-        self.local_rows = self.rows + self._map.num_ghosts * self.dim
+        self.rows = self._map.size_local * self.components
+        self.local_rows = self.rows + self._map.num_ghosts * self.components
         self._buffers: dict[int, dolfinx.la.Vector] = {}
 
     def ghosted(self, batch: Array) -> Array:
@@ -91,6 +91,6 @@ class Layout:
     def _buffer(self, batch: Array) -> dolfinx.la.Vector:
         lanes = batch.shape[1]
         if lanes not in self._buffers:
-            self._buffers[lanes] = dolfinx.la.vector(self._map, self.dim * lanes)
+            self._buffers[lanes] = dolfinx.la.vector(self._map, self.components * lanes)
         self._buffers[lanes].array[: batch.size] = batch.ravel()
         return self._buffers[lanes]

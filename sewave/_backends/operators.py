@@ -71,7 +71,9 @@ class Operators:
     def centred_coordinates(self) -> Array:
         """Return the field x minus its mean, scaled to a mean square of 1, as one lane."""
         layout = self.layout
-        x = layout.space.tabulate_dof_coordinates()[: layout.rows // layout.dim, : layout.dim]
+        x = layout.space.tabulate_dof_coordinates()[
+            : layout.rows // layout.components, : layout.components
+        ]
         nodes = layout.space.dofmap.index_map.size_global
         x = (x - layout.total(x.sum(axis=0)) / nodes).reshape(-1, 1)
         return x * nodes**0.5 / layout.norms(x)
@@ -87,6 +89,6 @@ class Operators:
         for force, row, size in zip(
             problem._forces, problem._force_points, amplitudes, strict=True
         ):
-            push = size * force.direction[: layout.dim]
-            local.reshape(-1, layout.dim)[row.indices] += np.outer(row.data, push)
+            push = size * force.direction[: layout.components]
+            local.reshape(-1, layout.components)[row.indices] += np.outer(row.data, push)
         return layout.summed(local[:, None])

@@ -10,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from sewave._base.parallel import together
-from sewave._model.points import is_simplex
+from sewave._mesh.points import is_simplex
 from sewave._model.problem import Problem
 
 _MOST_DIRECT = {2: 600_000, 3: 25_000}  # unknowns, by dimension

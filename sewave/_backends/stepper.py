@@ -12,7 +12,7 @@ from sewave._backends.plain import PlainBackend
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
 from sewave._model.expressions import depends_on
-from sewave._model.path import BrownianPath
+from sewave._noise.path import BrownianPath
 from sewave._schemes.elimination import Weights
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from sewave._base.parallel import comm_of
-from sewave._model.domain import Domain
+from sewave._mesh.domain import Domain
 
 Selection = bool | str | int | Iterable[str | int]
 

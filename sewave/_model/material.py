@@ -15,7 +15,7 @@ from dolfinx import fem
 from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator
 from sewave._base.parallel import comm_of
-from sewave._model.domain import Domain
+from sewave._mesh.domain import Domain
 
 Value = Any  # a number, or a scalar UFL expression such as a Function or Constant
 

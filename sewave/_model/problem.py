@@ -11,11 +11,11 @@ from petsc4py import PETSc
 
 from sewave._base.checks import integer, one_of
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.domain import Domain
+from sewave._mesh.points import point_matrix
 from sewave._model.boundary import Boundary, Selection
-from sewave._model.domain import Domain
 from sewave._model.expressions import as_expression, as_vector, check_data
 from sewave._model.material import Material, check_fields, material_fields
-from sewave._model.points import point_matrix
 from sewave._model.sources import PointForce, RandomData
 
 Term = Callable[[Any, Any], Any]

@@ -21,7 +21,7 @@ from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
 from sewave._base.parallel import together
 from sewave._model.expressions import terminals
-from sewave._model.path import BrownianPath
+from sewave._noise.path import BrownianPath
 from sewave._sampling.numbering import Numbering
 
 _TOLERANCE = 1e-9
@@ -83,7 +83,9 @@ class Identity:
         probe = np.repeat(_weights(self._positions)[:, :1], engine.lanes, axis=1)
         clamped = np.zeros(layout.rows)
         clamped[operators.clamped] = 1.0
-        x = problem.space.tabulate_dof_coordinates()[: layout.rows // layout.dim, : layout.dim]
+        x = problem.space.tabulate_dof_coordinates()[
+            : layout.rows // layout.components, : layout.components
+        ]
         path = BrownianPath.draw(stepper.times[-1], stepper.steps, seed, 0, problem.modes)
 
         def matrix(name: str) -> Any:
@@ -188,7 +190,9 @@ class Identity:
         space = self._problem.space
         space.mesh.topology.create_connectivity(tags.dim, space.mesh.topology.dim)
         entities = tags.indices[np.isin(tags.values, numbers)]
-        touched = np.zeros((self._layout.local_rows // self._layout.dim, self._layout.dim))
+        touched = np.zeros(
+            (self._layout.local_rows // self._layout.components, self._layout.components)
+        )
         touched[dolfinx.fem.locate_dofs_topological(space, tags.dim, entities)] = 1.0
         return self._field(touched.ravel()[: self._layout.rows])
 

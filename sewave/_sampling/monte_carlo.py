@@ -131,8 +131,8 @@ class _Run:
             self._engine,
             0 if self._points is None else len(np.atleast_2d(self._points)),
         )
-        unknowns = engine.layout.dim * engine.problem.space.dofmap.index_map.size_global
-        trace = (self._stepper.steps + 1) * points * engine.layout.dim
+        unknowns = engine.layout.components * engine.problem.space.dofmap.index_map.size_global
+        trace = (self._stepper.steps + 1) * points * engine.layout.components
         numbers = trace * (min(self._kept, samples) + engine.lanes + 4) + points * samples
         if (need := 4 * 8 * (numbers + 8 * unknowns * len(self._field_steps))) > memory:
             raise MemoryError(

@@ -24,8 +24,10 @@ class Numbering:
         first = np.full(index_map.size_global, np.iinfo(np.int64).max)
         np.minimum.at(first, index_map.local_to_global(nodes.ravel()), places.ravel())
         layout.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-        self._order = (layout.dim * np.argsort(first)[:, None] + np.arange(layout.dim)).ravel()
-        start = index_map.local_range[0] * layout.dim
+        self._order = (
+            layout.components * np.argsort(first)[:, None] + np.arange(layout.components)
+        ).ravel()
+        start = index_map.local_range[0] * layout.components
         self.positions = np.argsort(self._order)[start : start + layout.rows]
 
     def gather(self, batch: Array) -> Array:

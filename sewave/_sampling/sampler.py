@@ -14,8 +14,8 @@ from sewave._backends.resources import Resources, memory_per_rank
 from sewave._base.checks import integer, positive
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, together, wait_until
-from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem, checked_problem
+from sewave._noise.path import BrownianPath
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.dispatch import Dispatcher
 from sewave._sampling.identity import differences

@@ -13,8 +13,8 @@ from sewave._backends.stepper import State, Stepper
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of, together
-from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem, checked_problem
+from sewave._noise.path import BrownianPath
 from sewave._schemes.scheme import Scheme
 
 

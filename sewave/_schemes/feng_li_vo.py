@@ -7,7 +7,7 @@ from typing import ClassVar
 import ufl
 
 from sewave._base.checks import one_of
-from sewave._model.path import BrownianPath
+from sewave._noise.path import BrownianPath
 from sewave._schemes.scheme import Equations, Scheme, Step
 
 

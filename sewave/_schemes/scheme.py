@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem
+from sewave._noise.path import BrownianPath
 
 Equations = tuple[ufl.Form, ufl.Form]
 

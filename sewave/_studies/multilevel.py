@@ -17,8 +17,8 @@ from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.errors import SolverError
 from sewave._base.parallel import together
-from sewave._model.path import BrownianPath
 from sewave._model.problem import Problem
+from sewave._noise.path import BrownianPath
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler

@@ -14,7 +14,7 @@ from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
-from sewave._model.points import cell_geometry, point_matrix
+from sewave._mesh.points import cell_geometry, point_matrix
 from sewave._model.problem import Problem
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler

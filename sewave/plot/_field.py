@@ -13,8 +13,8 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from sewave._base.checks import Array, integer
 from sewave._base.jit import Tabulator
 from sewave._base.parallel import comm_of
+from sewave._mesh.points import cell_geometry
 from sewave._model.expressions import terminals
-from sewave._model.points import cell_geometry
 from sewave.plot._axes import axes, plain
 
 _TRIANGLES = 5000  # few cells are cut into about this many, to show what varies inside them

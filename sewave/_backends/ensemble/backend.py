@@ -51,7 +51,7 @@ class EnsembleBackend(PlainBackend):
         linear_options = any(name.startswith(("ksp_", "pc_")) for name in options)
         self._factors = direct and self.layout.serial and not linear_options
         with together(self.layout.comm):
-            self._algebra = Algebra(self.layout.dim, lanes)
+            self._algebra = Algebra(self.layout.components, lanes)
         self._products: dict[str, Callable[..., Array]] = {}
         self._rule = functools.cache(functools.partial(Quadrature, operators.problem.space))
 
@@ -60,7 +60,7 @@ class EnsembleBackend(PlainBackend):
         kinds |= dict.fromkeys(self._times, "time")
         with together(self.layout.comm):
             try:
-                integrands = Integrands.of(forms, self.layout.dim)
+                integrands = Integrands.of(forms, self.layout.components)
             except RecursionError:
                 raise Unsupported("an expression is nested too deeply to expand") from None
             rule = self._rule(integrands.degree)
@@ -82,7 +82,10 @@ class EnsembleBackend(PlainBackend):
     def multiply(self, name: str, batch: Array) -> Array:
         layout = self.layout
         if name not in self._products:
-            blocks, nodes = self.operators.matrix(name), np.arange(layout.local_rows // layout.dim)
+            blocks, nodes = (
+                self.operators.matrix(name),
+                np.arange(layout.local_rows // layout.components),
+            )
             self._products[name] = self._algebra.sweeper(compressed(blocks), nodes)
         product = empty(layout.local_rows, self.lanes)
         return layout.summed(self._products[name](layout.ghosted(batch), None, product))

@@ -11,8 +11,8 @@ from ufl.algorithms import compute_form_data, expand_derivatives, expand_indices
 
 from sewave._backends.ensemble.library import Unsupported
 from sewave._base.checks import Array
+from sewave._mesh.points import cell_geometry, is_simplex
 from sewave._model.expressions import is_zero
-from sewave._model.points import cell_geometry, is_simplex
 
 
 @dataclass(frozen=True)

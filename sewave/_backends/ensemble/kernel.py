@@ -31,10 +31,10 @@ class Kernel:
         self._fields = [inputs.index(symbol) for symbol in printer.fields]
         self._increments = [inputs.index(symbol) for symbol in printer.increments]
         self._constants = printer.constants
-        self._outputs = len(integrands.scalars) // layout.dim if integrands.linear else 0
+        self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
 
         sizes = {
-            "DIM": layout.dim, "NODES": rule.basis.shape[2], "POINTS": len(rule.weights),
+            "DIM": layout.components, "NODES": rule.basis.shape[2], "POINTS": len(rule.weights),
             "AFFINE": int(rule.affine), "FIELDS": len(self._fields), "OUTPUTS": self._outputs,
             "INCREMENTS": len(self._increments), "COLUMNS": len(printer.tabulated),
         }  # fmt: skip

@@ -77,13 +77,13 @@ class SeparableLoads:
         inputs: Sequence[Any],
         products: list[Products],
     ) -> None:
-        self._layout, self._outputs = layout, len(integrands.scalars) // layout.dim
+        self._layout, self._outputs = layout, len(integrands.scalars) // layout.components
         times: dict[Any, int] = {}
         spaces: dict[Any, int] = {}
         increments: dict[Any, int] = {None: 0}
         terms = [
             (
-                entry // layout.dim, spaces.setdefault(space, len(spaces)), entry % layout.dim,
+                entry // layout.components, spaces.setdefault(space, len(spaces)), entry % layout.components,
                 increments.setdefault(increment, len(increments)),
                 times.setdefault(time, len(times)),
             )
@@ -91,7 +91,7 @@ class SeparableLoads:
             for (time, increment), space in terms.items()
         ]  # fmt: skip
         *where, self._increment, self._time = np.array(terms).T
-        self._shape = (self._outputs, len(spaces), layout.dim)
+        self._shape = (self._outputs, len(spaces), layout.components)
         self._sum = scipy.sparse.csr_matrix(
             (
                 np.ones(len(terms)),
@@ -113,7 +113,7 @@ class SeparableLoads:
         results = []
         for weight in weights.reshape(*self._shape[:2], -1):
             local = empty(layout.local_rows, lanes)
-            np.matmul(self._vectors, weight, out=local.reshape(-1, layout.dim * lanes))
+            np.matmul(self._vectors, weight, out=local.reshape(-1, layout.components * lanes))
             results.append(layout.summed(local))
         return results
 
@@ -121,7 +121,7 @@ class SeparableLoads:
 def _assemble(layout: Layout, rule: Quadrature, factors: Any) -> Array:
     """Return the integral of each factor times each node's basis function."""
     tabulate, count = Tabulator(layout.space.mesh, factors, rule.points), len(factors)
-    vectors = np.zeros((layout.local_rows // layout.dim, count))
+    vectors = np.zeros((layout.local_rows // layout.components, count))
     for cells in np.array_split(
         rule.cells, 1 + len(rule.cells) * len(rule.weights) * count // 2**22
     ):

@@ -20,7 +20,7 @@ from sewave._base.checks import Array, finite_array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.jit import compile_form
 from sewave._base.parallel import comm_of, together
-from sewave._model.covariance import Kernel
+from sewave._noise.covariance import Kernel
 
 _LANDMARKS = (1024, 2048, 4096)  # tried in turn to reach a fraction
 _PER_MODE = 4  # landmarks, and also candidates for each landmark

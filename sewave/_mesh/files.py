@@ -12,10 +12,10 @@ import ufl
 
 from sewave._base.compat import coordinate_dofmap, create_mesh
 from sewave._base.parallel import together
-from sewave._model.domain import Domain, Indices
-from sewave._model.mesh_arrays import Groups, mesh_arrays, row_labels
-from sewave._model.mesh_gmsh import read_gmsh
-from sewave._model.mesh_xdmf import read_xdmf
+from sewave._mesh.arrays import Groups, mesh_arrays, row_labels
+from sewave._mesh.domain import Domain, Indices
+from sewave._mesh.gmsh import read_gmsh
+from sewave._mesh.xdmf import read_xdmf
 
 _READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}

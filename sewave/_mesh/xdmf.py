@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._model.mesh_arrays import SHAPES, Block, Names, rows_by_tag
+from sewave._mesh.arrays import SHAPES, Block, Names, rows_by_tag
 
 _ALIASES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _ALIASES |= {"quadrilateral": "quad", "tetrahedron": "tetra", "tet": "tetra", "hex": "hexahedron"}

@@ -19,7 +19,7 @@ import meshio
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._model.mesh_arrays import SHAPES, Block, Names, rows_by_tag, shape_of
+from sewave._mesh.arrays import SHAPES, Block, Names, rows_by_tag, shape_of
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _BINARY_NODE = np.dtype([("number", "i4"), ("x", "f8", 3)])
