@@ -37,7 +37,14 @@ def coordinate_dofmap(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 
 def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool:
     """Tell whether `tags` were made on `mesh`; their topology is wrapped in some versions."""
-    return getattr(tags.topology, "_cpp_object", tags.topology) is mesh.topology._cpp_object
+    theirs, ours = (getattr(t, "_cpp_object", t) for t in (tags.topology, mesh.topology))
+    return theirs is ours
+
+
+def copy_of(vector: dolfinx.la.Vector) -> dolfinx.la.Vector:
+    """Return a copy that shares the original's communicators, as `Function.copy` makes."""
+    wrapped = vector._cpp_object
+    return dolfinx.la.Vector(type(wrapped)(wrapped))
 
 
 def jit_alone() -> dict[str, Any]:
