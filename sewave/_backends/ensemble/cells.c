@@ -1,41 +1,49 @@
-/* The loop over cells and quadrature points. Generated code defines the sizes, the tables BASIS,
-   SLOPES and WEIGHTS, and POINTWISE, which sets f[] from the macros below.
+/* The loop over cells and quadrature points. Generated code defines the sizes, and POINTWISE,
+   which sets f[] from the macros below.
 
-   Each input and output row holds `width` vecs. OUTPUTS is the number of linear forms, or 0 for
-   one functional. WEIGHTS are the rule's times each test function. */
-#define ENTRIES (OUTPUTS ? OUTPUTS * DIM : 1)
-#define VALUE(k, i) value(local[k], q, i)
-#define GRADIENT(k, i, j) gradient(local[k], q, i, j, inverses + at * DIM * DIM)
-#define INCREMENT(k, i) increments[k][(i) * width + b]
+   A row of a batch holds `width` vecs. `batches` points to the first row of each of FIELDS
+   components, whose nodes lie STRIDES rows apart, then to INCREMENTS rows, then to the outputs.
+   OUTPUTS is the number of linear forms, or 0 for one functional.
+
+   The weights are the rule's times each test function. If point q is node q (COLLOCATED) they
+   are the rule's own, and a derivative has only TERMS terms, at the nodes `neighbours`. */
+#define ENTRIES (OUTPUTS ? OUTPUTS * COMPONENTS : 1)
+#define VALUE(k) (COLLOCATED ? local[k][q] : value(local[k], basis + q * NODES))
+#define GRADIENT(k, j) gradient(local[k], q, slopes, neighbours, inverses + at * DIM * DIM + (j))
+#define INCREMENT(k) increments[k][b]
 #define TABLE(k) splat(table[(cell * POINTS + q) * COLUMNS + (k)])
 #define CONSTANT(k) splat(constants[k])
 
-INLINE vec value(const vec nodal[NODES][DIM], int q, int i) {
-  vec sum = nodal[0][i]; /* the basis sums to 1, and the differences serve all points */
-  UNROLLED(n, NODES - 1) sum += BASIS[q][n + 1] * (nodal[n + 1][i] - nodal[0][i]);
+INLINE vec value(const vec nodal[NODES], const double *basis) {
+  vec sum = nodal[0]; /* the basis sums to 1, and the differences serve all points */
+  UNROLLED(n, NODES - 1) sum += basis[n + 1] * (nodal[n + 1] - nodal[0]);
   return sum;
 }
 
-INLINE vec gradient(const vec nodal[NODES][DIM], int q, int i, int j, const double *inverse) {
+INLINE vec gradient(const vec nodal[NODES], int q, const double *slopes, const int32_t *neighbours,
+                    const double *inverse) {
   vec sum = splat(0);
   UNROLLED(k, DIM) {
+    const int64_t at = (k * POINTS + q) * TERMS;
     vec slope = splat(0);
-    UNROLLED(n, NODES) slope += SLOPES[k][q][n] * nodal[n][i];
-    sum += inverse[k * DIM + j] * slope;
+    UNROLLED(n, TERMS) slope += slopes[at + n] * nodal[COLLOCATED ? neighbours[at + n] : n];
+    sum += inverse[k * DIM] * slope;
   }
   return sum;
 }
 
-void assemble(int64_t cells, const int32_t *restrict dofmap, const double *restrict volumes,
+void assemble(int64_t cells, const double *restrict basis, const double *restrict slopes,
+              const int32_t *restrict neighbours, const double *restrict weights,
+              const int32_t *restrict dofmap, const double *restrict volumes,
               const double *restrict inverses, const double *restrict table,
               const double *restrict constants, int64_t width, vec *const *restrict batches) {
+  static const int64_t strides[] = {STRIDES 0};
   vec *const *fields = batches, *const *increments = fields + FIELDS;
   vec *const *outputs = increments + INCREMENTS;
   FOR(cell, cells) FOR(b, width) {
     const int32_t *nodes = dofmap + cell * NODES;
-    vec local[FIELDS + 1][NODES][DIM], values[POINTS][ENTRIES];
-    UNROLLED(k, FIELDS) UNROLLED(n, NODES) UNROLLED(i, DIM)
-      local[k][n][i] = fields[k][((int64_t)nodes[n] * DIM + i) * width + b];
+    vec local[FIELDS + 1][NODES], values[POINTS][ENTRIES];
+    UNROLLED(k, FIELDS) UNROLLED(n, NODES) local[k][n] = fields[k][nodes[n] * strides[k] * width + b];
 
     FOR(q, POINTS) {
       const int64_t at = AFFINE ? cell : cell * POINTS + q;
@@ -45,11 +53,13 @@ void assemble(int64_t cells, const int32_t *restrict dofmap, const double *restr
     }
 
     FOR(n, OUTPUTS ? NODES : 1) {
-      const int64_t row = OUTPUTS ? (int64_t)nodes[n] * DIM : 0;
+      const int64_t row = OUTPUTS ? (int64_t)nodes[n] * COMPONENTS : 0;
       vec sum[ENTRIES] = {0};
-      UNROLLED(q, POINTS) UNROLLED(e, ENTRIES) sum[e] += WEIGHTS[n][q] * values[q][e];
+      if (COLLOCATED && OUTPUTS) UNROLLED(e, ENTRIES) sum[e] = weights[n] * values[n][e];
+      else UNROLLED(q, POINTS) UNROLLED(e, ENTRIES) sum[e] += weights[n * POINTS + q] * values[q][e];
       UNROLLED(e, ENTRIES)
-        outputs[e / DIM][(row + e % DIM) * width + b] += (AFFINE ? volumes[cell] : 1) * sum[e];
+        outputs[e / COMPONENTS][(row + e % COMPONENTS) * width + b] +=
+            (AFFINE ? volumes[cell] : 1) * sum[e];
     }
   }
 }

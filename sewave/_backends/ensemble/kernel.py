@@ -1,10 +1,11 @@
 """Assembly of all lanes in one pass over the cells, by C generated from the UFL."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
 from sewave._backends.ensemble.library import c_library, vector_width
@@ -15,36 +16,45 @@ from sewave._base.jit import Tabulator
 
 
 class Kernel:
-    """An assembler of cell integrals. What depends on space alone is tabulated when it is made."""
+    """An assembler of cell integrals. What depends on space alone is tabulated when it is made.
+
+    Each input is a Function on the layout's nodes, of any number of components, or a Constant.
+    """
 
     def __init__(
         self,
         layout: Layout,
         integrands: Integrands,
         rule: Quadrature,
-        inputs: Sequence[Any],
-        kinds: dict[Any, str],
+        inputs: Sequence[Expr],
+        kinds: Mapping[Expr, str],
         lanes: int,
     ) -> None:
         self._layout, self._lanes, self._width = layout, lanes, vector_width(lanes)
         printer = Printer(integrands.scalars, kinds, self._width)
-        self._fields = [inputs.index(symbol) for symbol in printer.fields]
-        self._increments = [inputs.index(symbol) for symbol in printer.increments]
+        self._fields = {inputs.index(symbol) for symbol, _ in printer.fields}
+        self._rows = [(inputs.index(s), row) for s, row in printer.fields + printer.increments]
         self._constants = printer.constants
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
 
+        slopes, neighbours = _slopes(rule)
         sizes = {
-            "DIM": layout.components, "NODES": rule.basis.shape[2], "POINTS": len(rule.weights),
-            "AFFINE": int(rule.affine), "FIELDS": len(self._fields), "OUTPUTS": self._outputs,
-            "INCREMENTS": len(self._increments), "COLUMNS": len(printer.tabulated),
-        }  # fmt: skip
+            "DIM": rule.points.shape[1],
+            "COMPONENTS": layout.components,
+            "NODES": rule.basis.shape[2],
+            "POINTS": len(rule.weights),
+            "TERMS": slopes.shape[2],
+            "AFFINE": int(rule.affine),
+            "COLLOCATED": int(rule.collocated),
+            "FIELDS": len(printer.fields),
+            "STRIDES": "".join(f"{math.prod(s.ufl_shape)}, " for s, _ in printer.fields),
+            "INCREMENTS": len(printer.increments),
+            "COLUMNS": len(printer.tabulated),
+            "OUTPUTS": self._outputs,
+        }
         definitions = [f"#define {name} {size}" for name, size in sizes.items()]
-        weights = rule.weights * rule.basis[0].T if self._outputs else rule.weights[None]
-        tables = {"BASIS": rule.basis[0], "SLOPES": rule.basis[1:], "WEIGHTS": weights}
-        definitions += [_c_array(name, values) for name, values in tables.items()]
-        self._assemble = c_library(
-            "cells.c", lanes, "\n".join([*definitions, printer.code])
-        ).assemble
+        library = c_library("cells.c", lanes, "\n".join([*definitions, printer.code]))
+        self._assemble = library.assemble
 
         table = inverses = np.empty(0)
         if printer.tabulated:
@@ -52,30 +62,36 @@ class Kernel:
             table = Tabulator(layout.space.mesh, expression, rule.points)(rule.cells)
         if printer.uses_gradients:
             inverses = np.linalg.inv(rule.jacobians)
-        self._arrays = [
-            np.ascontiguousarray(a) for a in (rule.dofmap, rule.volumes, inverses, table)
-        ]
-        self._mesh = [len(rule.cells), *(address(array) for array in self._arrays)]
+        tested = self._outputs and not rule.collocated
+        weights = rule.weights * rule.basis[0].T if tested else rule.weights
+        reference = (rule.basis[0], slopes, neighbours, weights)
+        cells = (rule.dofmap, rule.volumes, inverses, table)
+        self._arrays = [np.ascontiguousarray(array) for array in (*reference, *cells)]
+        self._mesh = [len(rule.cells), *map(address, self._arrays)]
 
     def __call__(self, batches: Sequence[Array]) -> list[Array]:
         """Assemble, given a batch for each input."""
         layout, lanes = self._layout, self._lanes
-        inputs = [layout.ghosted(batches[k]) for k in self._fields]
-        inputs += [batches[k] for k in self._increments]
-        outputs = [zeros(layout.local_rows, lanes) for _ in range(self._outputs)] or [
-            zeros(1, lanes)
-        ]
-        constants = np.array(
-            [symbol.value[index] for symbol, index in self._constants], dtype=float
-        )
-        addresses = np.array([address(batch) for batch in inputs + outputs], dtype=np.uintp)
+        local = [layout.ghosted(b) if k in self._fields else b for k, b in enumerate(batches)]
+        rows = layout.local_rows if self._outputs else 1
+        outputs = [zeros(rows, lanes) for _ in range(self._outputs or 1)]
+        constants = np.array([s.value[index] for s, index in self._constants], dtype=float)
+        starts = [address(local[k]) + 8 * lanes * row for k, row in self._rows]
+        addresses = np.array([*starts, *map(address, outputs)], dtype=np.uintp)
         self._assemble(*self._mesh, address(constants), lanes // self._width, address(addresses))
-        return (
-            [layout.summed(o) for o in outputs] if self._outputs else [layout.total(outputs[0][0])]
-        )
+        if self._outputs:
+            return [layout.summed(output) for output in outputs]
+        return [layout.total(outputs[0][0])]
 
 
-def _c_array(name: str, values: Array) -> str:
-    shape = "".join(f"[{n}]" for n in values.shape)
-    body = str(values.tolist()).replace("[", "{").replace("]", "}")
-    return f"static const double {name}{shape} = {body};"
+def _slopes(rule: Quadrature) -> tuple[Array, np.ndarray]:
+    """Return the basis's derivatives, and their nodes if only some of them count.
+
+    At a node of a quadrilateral or a hexahedron, only the nodes on a line through it do.
+    """
+    slopes = rule.basis[1:]
+    if not rule.collocated:
+        return slopes, np.empty(0, dtype=np.int32)
+    terms = (abs(slopes) > 1e-10).sum(axis=2).max()
+    neighbours = np.argsort(-abs(slopes), axis=2)[..., :terms]
+    return np.take_along_axis(slopes, neighbours, axis=2), neighbours.astype(np.int32)

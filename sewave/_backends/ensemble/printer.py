@@ -1,29 +1,57 @@
 """Scalar UFL printed as C that acts on a vec of samples."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
+import numpy as np
 import ufl
+from dolfinx import fem
 from ufl import classes as c
+from ufl.core.expr import Expr
 
-from sewave._backends.ensemble.integrands import component, dependence, post_order
 from sewave._backends.ensemble.library import Unsupported
 from sewave._base.native import toolchain
+from sewave._model.expressions import component, dependence, post_order
+
+T = TypeVar("T")
 
 _OPERATORS = {
-    c.Sum: "{} + {}", c.Product: "{} * {}", c.Division: "{} / {}", c.Abs: "v_fabs({})",
-    c.Sin: "v_sin({})", c.Cos: "v_cos({})",
-    c.Conj: "{}", c.Real: "{}", c.Conditional: "choose({}, {}, {})",
+    c.Sum: "{} + {}",
+    c.Product: "{} * {}",
+    c.Division: "{} / {}",
+    c.Abs: "v_fabs({})",
+    c.Sin: "v_sin({})",
+    c.Cos: "v_cos({})",
+    c.Conj: "{}",
+    c.Real: "{}",
+    c.Conditional: "choose({}, {}, {})",
     c.MinValue: "choose((mask)({0} < {1}), {0}, {1})",
     c.MaxValue: "choose((mask)({0} > {1}), {0}, {1})",
-    c.EQ: "{} == {}", c.NE: "{} != {}", c.LT: "{} < {}", c.LE: "{} <= {}", c.GT: "{} > {}",
-    c.GE: "{} >= {}", c.AndCondition: "{} & {}", c.OrCondition: "{} | {}", c.NotCondition: "~{}",
-}  # fmt: skip
+    c.EQ: "{} == {}",
+    c.NE: "{} != {}",
+    c.LT: "{} < {}",
+    c.LE: "{} <= {}",
+    c.GT: "{} > {}",
+    c.GE: "{} >= {}",
+    c.AndCondition: "{} & {}",
+    c.OrCondition: "{} | {}",
+    c.NotCondition: "~{}",
+}
 _FUNCTIONS = {
-    c.Sqrt: "sqrt", c.Exp: "exp", c.Ln: "log", c.Power: "pow", c.Erf: "erf",
-    c.Tan: "tan", c.Sinh: "sinh", c.Cosh: "cosh", c.Tanh: "tanh",
-    c.Asin: "asin", c.Acos: "acos", c.Atan: "atan", c.Atan2: "atan2",
-}  # fmt: skip
+    c.Sqrt: "sqrt",
+    c.Exp: "exp",
+    c.Ln: "log",
+    c.Power: "pow",
+    c.Erf: "erf",
+    c.Tan: "tan",
+    c.Sinh: "sinh",
+    c.Cosh: "cosh",
+    c.Tanh: "tanh",
+    c.Asin: "asin",
+    c.Acos: "acos",
+    c.Atan: "atan",
+    c.Atan2: "atan2",
+}
 
 
 class Printer:
@@ -35,24 +63,24 @@ class Printer:
         width: The samples to a vec.
 
     Attributes:
-        fields: The Functions that the code reads by lane, in the order that it numbers them.
-        increments: The Constants that it reads by lane.
+        fields: The (Function, component) pairs that the code reads by lane, in its own order.
+        increments: The (Constant, component) pairs that it reads by lane.
         tabulated: The expressions in space alone, whose values it reads from a table.
-        constants: The (Constant, component) pairs that it reads at each call.
+        constants: The (Constant, index) pairs that it reads at each call, for all lanes.
         code: The definitions to put ahead of cells.c.
     """
 
-    def __init__(self, scalars: Sequence[Any], kinds: dict[Any, str], width: int) -> None:
-        self.fields: list[Any] = []
-        self.increments: list[Any] = []
-        self.tabulated: list[Any] = []
-        self.constants: list[Any] = []
+    def __init__(self, scalars: Sequence[Expr], kinds: Mapping[Expr, str], width: int) -> None:
+        self.fields: list[tuple[Expr, int]] = []
+        self.increments: list[tuple[Expr, int]] = []
+        self.tabulated: list[Expr] = []
+        self.constants: list[tuple[fem.Constant, tuple[int, ...]]] = []
         self.uses_gradients = False
         self._kinds, self._width = kinds, width
         self._varies = dependence(scalars, kinds)
         self._functions: dict[str, str] = {}
 
-        names: dict[Any, str] = {}
+        names: dict[Expr, str] = {}
         lines = []
         for node in post_order(scalars, self._is_leaf):
             if self._is_leaf(node):
@@ -67,29 +95,29 @@ class Printer:
             [*self._functions.values(), " \\\n  ".join(["#define POINTWISE", *lines])]
         )
 
-    def _is_leaf(self, node: Any) -> bool:
+    def _is_leaf(self, node: Expr) -> bool:
         tabulated = self._varies[node] == {"space"} and not isinstance(node, c.Condition)
         return tabulated or isinstance(node, c.Terminal | c.Indexed)
 
-    def _leaf(self, node: Any) -> str:
+    def _leaf(self, node: Expr) -> str:
         if self._varies[node] == {"space"}:
             return f"TABLE({_position(self.tabulated, node)})"
         if isinstance(node, c.RealValue | c.Zero):
             return f"splat({float(node)!r})"
         symbol, index = component(node)
         if self._kinds.get(symbol) == "field":
-            return f"VALUE({_position(self.fields, symbol)}, {index[0]})"
+            return f"VALUE({_position(self.fields, _row(symbol, index))})"
         if self._kinds.get(symbol) == "increment":
-            return f"INCREMENT({_position(self.increments, symbol)}, {index[0]})"
+            return f"INCREMENT({_position(self.increments, _row(symbol, index))})"
         if isinstance(symbol, ufl.Constant):
             return f"CONSTANT({_position(self.constants, (symbol, index))})"
         if isinstance(symbol, c.Grad) and (field := symbol.ufl_operands[0]) in self._kinds:
             self.uses_gradients = True
-            return f"GRADIENT({_position(self.fields, field)}, {index[0]}, {index[1]})"
+            return f"GRADIENT({_position(self.fields, _row(field, index[:-1]))}, {index[-1]})"
         what = "second derivatives of u" if isinstance(symbol, c.Grad) else type(symbol).__name__
         raise Unsupported(f"the kernel cannot evaluate {what}")
 
-    def _operation(self, node: Any, operands: list[str]) -> str:
+    def _operation(self, node: Expr, operands: list[str]) -> str:
         if type(node) in _OPERATORS:
             return _OPERATORS[type(node)].format(*operands)
         if isinstance(node, c.Power) and isinstance(node.ufl_operands[1], c.RealValue):
@@ -112,7 +140,12 @@ class Printer:
         return f"INLINE {head} {{ vec r; UNROLLED(l, WIDTH) r[l] = {call}; return r; }}"
 
 
-def _position(items: list[Any], item: Any) -> int:
+def _row(symbol: Expr, index: tuple[int, ...]) -> tuple[Expr, int]:
+    """Return a symbol with the row that one of its components has, at each node of a batch."""
+    return symbol, int(np.ravel_multi_index(index, symbol.ufl_shape)) if index else 0
+
+
+def _position(items: list[T], item: T) -> int:
     if item not in items:
         items.append(item)
     return items.index(item)

@@ -1,0 +1,61 @@
+"""The generated kernel on its own, against DOLFINx's assembly."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import box, distance
+
+from sewave._backends.ensemble.integrands import Integrands, Quadrature
+from sewave._backends.ensemble.kernel import Kernel
+from sewave._backends.layout import Layout
+from sewave._base.jit import compile_form
+
+
+def kernel_of(space, forms, inputs, lanes):
+    layout = Layout(space)
+    integrands = Integrands.of(forms, layout.components)
+    rule = Quadrature(space, integrands.degree, integrands.scheme)
+    kinds = {s: "increment" if isinstance(s, fem.Constant) else "field" for s in inputs}
+    return Kernel(layout, integrands, rule, inputs, kinds, lanes), rule
+
+
+def values_of(symbol):
+    return symbol.value.reshape(-1) if isinstance(symbol, fem.Constant) else symbol.x.array
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "shape", "scheme"),
+    [
+        ("interval", 3, (), "GLL"),
+        ("triangle", 2, (), "default"),
+        ("quadrilateral", 4, (2,), "GLL"),
+        ("hexahedron", 2, (), "GLL"),
+    ],
+)
+def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme):
+    domain = mesh.create_unit_interval(MPI.COMM_SELF, 3) if cell == "interval" else box(cell, 2)
+    rng, dim, lanes = np.random.default_rng(0), domain.geometry.dim, 3
+    domain.geometry.x[:, :dim] += rng.uniform(-0.1, 0.1, (len(domain.geometry.x), dim))
+    space = fem.functionspace(domain, ("Lagrange", degree, shape))
+    u, field = fem.Function(space), fem.Function(fem.functionspace(domain, ("Lagrange", degree)))
+    signal, dW = fem.Constant(domain, 0.0), fem.Constant(domain, np.zeros(2))
+    inputs = [u, field, signal, dW]
+    x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=2 * degree - 2, scheme=scheme)
+    f = ufl.sin(field + x[0]) * signal * u + field.dx(0) * dW[1] * u.dx(dim - 1)
+    load, functional = ufl.inner(f, ufl.TestFunction(space)) * dx, ufl.inner(f, u) * dx
+
+    batches = [rng.normal(size=(len(values_of(symbol)), lanes)) for symbol in inputs]
+    kernel, rule = kernel_of(space, [load], inputs, lanes)
+    assert rule.collocated == (scheme == "GLL")
+    (vectors,), (numbers,) = (
+        kernel(batches),
+        kernel_of(space, [functional], inputs, lanes)[0](batches),
+    )
+    for lane in range(lanes):
+        for symbol, batch in zip(inputs, batches, strict=True):
+            values_of(symbol)[:] = batch[:, lane]
+        assert distance(vectors[:, lane], fem.assemble_vector(compile_form(load)).array) < 1e-12
+        assert numbers[lane] == pytest.approx(fem.assemble_scalar(compile_form(functional)), 1e-11)
