@@ -15,7 +15,7 @@ import dolfinx
 from ufl import SpatialCoordinate, as_vector, cos, pi, sin
 
 import sewave
-from sewave._cli.demo import command_line
+from sewave.demo import command_line
 
 # The orders in the paper's Tables 3 and 4.
 PAPER_TIME = {

@@ -14,10 +14,12 @@ from conftest import ENVIRONMENT, TESTS, launch, mpi_command
 
 import sewave
 from sewave._base.native import toolchain
-from sewave._cli import info, linear, nonlinear
+from sewave._cli import info
+from sewave._cli.main import load_demo
 
 DEMOS = TESTS.parent / "demos"
 NORMS = ("u_l2", "u_h1", "v_l2")
+linear, nonlinear = load_demo("linear"), load_demo("nonlinear")
 QUICK_TIME = ["--quick", "--study", "time"]
 
 

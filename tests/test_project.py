@@ -3,9 +3,11 @@
 import ast
 import re
 
+import pytest
 from conftest import TESTS, launch
 
 import sewave
+from sewave._cli.main import load_demo
 
 ROOT = TESTS.parent
 LAYERS = [
@@ -59,5 +61,29 @@ def test_links_in_the_docs_lead_somewhere():
 
 
 def test_the_command_runs_the_demos_own_files():
-    for name in ("linear.py", "nonlinear.py"):
-        assert (ROOT / "sewave" / "_cli" / name).samefile(ROOT / "demos" / name)
+    for name in ("linear", "nonlinear"):
+        assert (ROOT / "demos" / f"{name}.py").samefile(load_demo(name).__file__)
+
+
+def test_no_file_is_a_symbolic_link():
+    folders = ["benchmarks", "containers", "demos", "docs", "sewave", "tests"]
+    files = [file for folder in folders for file in (ROOT / folder).rglob("*")]
+    assert [file for file in files if file.is_symlink()] == []
+
+
+def names_from_sewave(source):
+    """Yield the dotted names that a script imports from sewave or looks up in it."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda file: file.name)
+def test_the_demos_use_public_names_only(demo):
+    names = [name for name in names_from_sewave(demo.read_text()) if name.startswith("sewave.")]
+    assert names
+    assert [name for name in names if re.search(r"\._(?!_)", name)] == []

@@ -1,1 +1,1 @@
-"""The sewave command. linear.py and nonlinear.py are links to the files in demos/."""
+"""The sewave command, and what the demos that it runs share."""

@@ -1,1 +1,0 @@
-../../demos/linear.py
