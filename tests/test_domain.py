@@ -3,6 +3,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 
 from sewave._mesh.domain import Domain
 
@@ -84,3 +85,105 @@ def test_ranks_agree_on_what_exists(mpirun):
             Domain(mesh, "wrong" if comm.rank else tags)
     """
     mpirun(2, source, timeout=60)
+
+
+def at(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
+def midpoints(mesh, dim):
+    """Return the midpoints of all local entities, ghosts included, of shape (3, n)."""
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    index_map = mesh.topology.index_map(dim)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    return dolfinx.mesh.compute_midpoints(mesh, dim, entities).T
+
+
+def check_selectors(mesh):
+    """Compare each group on a unit box, ghosts included, with the positions of its entities."""
+    dim = mesh.topology.dim
+    domain = Domain(
+        mesh,
+        regions={"half": lambda x: x[0] < 0.5, "all": lambda x: True},
+        boundaries={"left": at(0, 0), "skin": lambda x: x[0] > -1},
+        points={"ends": [[0] * dim, [1] * dim], "axis": lambda x: at(1, 0)(x) & at(2, 0)(x)},
+    )
+    cell, facet, edge, vertex = (midpoints(mesh, d)[:dim] for d in (dim, dim - 1, 1, 0))
+    for found, expected in [
+        (domain.cells("half"), cell[0] < 0.5),
+        (domain.cells("all"), cell[0] < 2),
+        (domain.facets("left"), np.isclose(facet[0], 0)),
+        (domain.facets("skin"), np.isclose(abs(facet - 0.5), 0.5).any(axis=0)),
+        (domain.vertices("ends"), np.isclose(abs(vertex.mean(axis=0) - 0.5), 0.5)),
+        (domain.edges("ends"), edge[0] > 2),
+        (domain.vertices("axis"), np.isclose(vertex[1:], 0).all(axis=0)),
+        (domain.edges("axis"), np.isclose(edge[1:], 0).all(axis=0)),
+        (domain.cell_tags.find(domain.regions["all"]), cell[0] > 0.5),
+    ]:
+        assert found.tolist() == np.flatnonzero(expected).tolist()
+    with pytest.raises(ValueError, match=r"boundaries\['far'\] finds nothing.*spans \[0"):
+        Domain(mesh, boundaries={"far": at(0, 3)})
+    with pytest.raises(ValueError, match=r"no vertex at \[0\.51.*nearest is at \[0\.5"):
+        Domain(mesh, points={"off": [0.51, 0, 0]})
+
+
+def check_all_meshes(comm):
+    shapes, ghosts = dolfinx.mesh.CellType, dolfinx.mesh.GhostMode
+    for mode in (ghosts.shared_facet, ghosts.none):
+        check_selectors(dolfinx.mesh.create_unit_interval(comm, 8, ghost_mode=mode))
+        for shape in (shapes.triangle, shapes.quadrilateral):
+            check_selectors(dolfinx.mesh.create_unit_square(comm, 4, 3, shape, ghost_mode=mode))
+        for shape in (shapes.tetrahedron, shapes.hexahedron):
+            check_selectors(dolfinx.mesh.create_unit_cube(comm, 2, 3, 2, shape, ghost_mode=mode))
+        wide = dolfinx.mesh.create_rectangle(comm, [(0, 0), (3, 1)], (12, 3), ghost_mode=mode)
+        cells = dolfinx.mesh.locate_entities(wide, 2, lambda x: x[0] < 1.01)
+        check_selectors(dolfinx.mesh.create_submesh(wide, 2, cells)[0])
+
+
+def test_selectors_on_every_kind_of_mesh():
+    check_all_meshes(MPI.COMM_SELF)
+
+
+def test_selectors_on_spread_meshes(mpirun):
+    mpirun(3, "import test_domain; test_domain.check_all_meshes(MPI.COMM_WORLD)", timeout=90)
+
+
+def test_selectors_mix_with_tags_and_serve_a_measure():
+    mesh = square()
+    right = dolfinx.mesh.locate_entities_boundary(mesh, 1, at(0, 1))
+    boundaries = {"low": lambda x: at(0, 0)(x) & (x[1] < 0.6), "right": 7}
+    domain = Domain(mesh, None, dolfinx.mesh.meshtags(mesh, 1, right, 7), boundaries=boundaries)
+    assert domain.boundaries == {"low": 8, "right": 7}
+    ds = ufl.Measure("ds", mesh, subdomain_data=domain.facet_tags)
+    assert dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * ds(8) + 10 * ds(7))) == pytest.approx(
+        10.5
+    )
+
+
+def test_a_boundary_without_facets_becomes_points():
+    domain = Domain(square(), boundaries={"pin": lambda x: np.isclose(x[0] + x[1], 2)})
+    assert (domain.points, domain.boundaries, domain.facet_tags) == (("pin",), {}, None)
+    assert midpoints(domain.mesh, 0)[:2, domain.vertices("pin")].T.tolist() == [[1, 1]]
+    with pytest.raises(ValueError, match="'pin' names points, not a boundary"):
+        domain.facets("pin")
+    with pytest.raises(ValueError, match="no points 'pen': the mesh has 'pin'"):
+        domain.vertices("pen")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"regions": {"a": at(0, 0)}}, r"regions\['a'\] finds nothing"),
+        ({"points": {"a": at(0, 0.3)}}, "finds nothing"),
+        ({"boundaries": {"a": at(0, 0.5)}}, "only facets inside the mesh"),
+        ({"boundaries": {"a": lambda x: x[0]}}, "returned float64"),
+        ({"boundaries": {"a": lambda x: x < 1}}, r"returned shape \(3, 9\)"),
+        ({"boundaries": {"a": lambda x: x[0] < 1 and x[1] < 1}}, "not `and`"),
+        ({"boundaries": {"a": at(0, 0)}, "points": {"a": (0, 0)}}, "both boundaries and points"),
+        ({"points": {"a": (0,)}}, r"shape \(2,\)"),
+        ({"points": [(0, 0)]}, "must be a dict"),
+    ],
+)
+def test_bad_selectors_are_refused(arguments, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        Domain(square(), **arguments)

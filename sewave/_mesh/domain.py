@@ -1,24 +1,45 @@
-"""A mesh with regions and boundaries that go by name or number."""
+"""A mesh with regions, boundaries and points that go by name or number."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 from mpi4py import MPI  # noqa: F401  (before dolfinx)
 
 import dolfinx
 import numpy as np
-from numpy.typing import NDArray
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
 from sewave._base.compat import tags_belong_to
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.entities import Indices, count
+from sewave._mesh.selection import (
+    PointSet,
+    Selector,
+    points_at,
+    select_boundary,
+    select_cells,
+    select_points,
+)
 
-Indices = NDArray[np.int32]
+Key = str | int
+_Value = TypeVar("_Value")
+
+
+class Group(NamedTuple):
+    """This rank's part of a group from a file. Unlike tags, groups may overlap."""
+
+    number: int
+    entities: Indices
 
 
 class Domain:
-    """A DOLFINx mesh with its regions (groups of cells) and boundaries (groups of facets).
+    """A DOLFINx mesh with its regions (of cells), boundaries (of facets) and named points.
+
+    A selector is a function such as `lambda x: np.isclose(x[0], 0)`, from coordinates of shape
+    (3, n) to n booleans. One that finds nothing is refused. Groups may overlap.
 
     All ranks of the mesh's communicator construct it, and all get any error.
 
@@ -26,76 +47,185 @@ class Domain:
         mesh: The mesh.
         cell_tags: Integer tags on cells of `mesh`.
         facet_tags: Integer tags on facets of `mesh`, outer or interior.
-        regions: Names for cell tags, as `{name: number}`.
-        boundaries: Names for facet tags, as `{name: number}`.
+        regions: `{name: tag number or selector}`. A cell goes by its midpoint.
+        boundaries: `{name: tag number or selector}`. A selector takes the exterior facets whose
+            vertices it all picks. If it picks vertices but no facet, they become named points.
+        points: `{name: coordinates or selector}`, for one vertex or several.
 
     Attributes:
         mesh: The mesh.
-        cell_tags: MeshTags for a `ufl.Measure`, or None. They hold one number a cell, so where
-            a file's groups overlap only `cells` gives each of them whole.
-        facet_tags: The same for facets.
+        cell_tags: MeshTags of the regions for a `ufl.Measure`, or None. They hold one number a
+            cell, that of its smallest region, so only `cells` gives overlapping regions whole.
+        facet_tags: The same for boundaries.
         regions: `{name: number}` for all regions, the same on every rank. A region with no name
             has its number as its key.
         boundaries: The same for boundaries.
+        points: The names of the points.
     """
 
     def __init__(
         self,
-        mesh: dolfinx.mesh.Mesh,
-        cell_tags: dolfinx.mesh.MeshTags | None = None,
-        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        mesh: Mesh,
+        cell_tags: MeshTags | None = None,
+        facet_tags: MeshTags | None = None,
         *,
-        regions: Mapping[str, int] | None = None,
-        boundaries: Mapping[str, int] | None = None,
+        regions: Mapping[str, int | Selector] | Mapping[Key, Group] | None = None,
+        boundaries: Mapping[str, int | Selector] | Mapping[Key, Group] | None = None,
+        points: Mapping[str, ArrayLike | Selector | PointSet] | None = None,
     ) -> None:
-        if not isinstance(mesh, dolfinx.mesh.Mesh):
+        if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a DOLFINx mesh, got {type(mesh).__name__}")
         dim = mesh.topology.dim
         with together(comm_of(mesh)):
-            cells = _split("cell_tags", cell_tags, mesh, dim)
-            facets = _split("facet_tags", facet_tags, mesh, dim - 1)
-        self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags
-        self._set_groups(cells, facets, regions, boundaries)
+            _check_tags("cell_tags", cell_tags, mesh, dim)
+            _check_tags("facet_tags", facet_tags, mesh, dim - 1)
+            _check_groups("regions", regions)
+            _check_groups("boundaries", boundaries)
+            _check_points(points, boundaries)
         mesh.topology.create_connectivity(dim - 1, dim)
+        cells = _Groups(mesh, dim, cell_tags, "regions", regions or {}, select_cells)
+        facets = _Groups(mesh, dim - 1, facet_tags, "boundaries", boundaries or {}, select_boundary)
+        self._cells, self._facets = cells, facets
+        self._points = facets.points | {
+            name: _point_set(mesh, f"points[{name!r}]", value)
+            for name, value in (points or {}).items()
+        }
+        self.mesh = mesh
+        self.cell_tags, self.regions = cells.tags, cells.numbers
+        self.facet_tags, self.boundaries = facets.tags, facets.numbers
+        self.points = tuple(self._points)
 
     def cells(self, key: str | int) -> Indices:
-        """Return the sorted local cells of a region, tagged ghosts included. Any rank may call.
+        """Return the sorted local cells of a region, ghosts included. Any rank may call.
 
         Raises:
             ValueError: If no rank has a region of this name or number.
         """
-        return _find("region", key, self.regions, self._cells)
+        return self._cells.find("region", key)
 
     def facets(self, key: str | int) -> Indices:
-        """Return the sorted local facets of a boundary, tagged ghosts included. Any rank may call.
+        """Return the sorted local facets of a boundary, ghosts included. Any rank may call.
 
         Raises:
             ValueError: If no rank has a boundary of this name or number.
         """
-        return _find("boundary", key, self.boundaries, self._facets)
+        if isinstance(key, str) and _named(self._points, key) is not None:
+            raise ValueError(
+                f"{key!r} names points, not a boundary: it holds vertices but no whole facet, "
+                "so it can only carry a support"
+            )
+        also = f", and the points {', '.join(map(repr, self.points))}" if self.points else ""
+        return self._facets.find("boundary", key, also)
 
-    def _set_groups(
+    def vertices(self, key: str) -> Indices:
+        """Return the sorted local vertices of named points, ghosts included. Any rank may call.
+
+        Raises:
+            ValueError: If no points have this name.
+        """
+        return self._point_set(key).vertices.copy()
+
+    def edges(self, key: str) -> Indices:
+        """Return the sorted local edges along which named points run, as on a knife edge.
+
+        Raises:
+            ValueError: If no points have this name.
+        """
+        return self._point_set(key).edges.copy()
+
+    def _point_set(self, key: str) -> PointSet:
+        found = _named(self._points, key)
+        if found is None:
+            known = ", ".join(map(repr, self.points))
+            raise ValueError(f"no points {key!r}: the mesh has {known or 'none'}")
+        return found
+
+
+class _Groups:
+    """The regions or the boundaries of a mesh. Collective to make.
+
+    Attributes:
+        numbers: The number of each group, by its name or else by that number.
+        tags: One number an entity.
+        points: What selectors found that holds no facet.
+    """
+
+    def __init__(
         self,
-        cells: dict[int, Indices],
-        facets: dict[int, Indices],
-        regions: Mapping[str, int] | None,
-        boundaries: Mapping[str, int] | None,
+        mesh: Mesh,
+        dim: int,
+        tags: MeshTags | None,
+        argument: str,
+        given: Mapping[str, int | Selector] | Mapping[Key, Group],
+        select: Callable[[Mesh, str, Selector], Indices | PointSet],
     ) -> None:
-        """Keep this rank's part of each group, and agree on which exist. Collective."""
-        comm = comm_of(self.mesh)
-        cell_numbers = set().union(*comm.allgather(set(cells)))
-        facet_numbers = set().union(*comm.allgather(set(facets)))
-        self._cells, self._facets = cells, facets
-        with together(comm):
-            self.regions = _keys("regions", regions, cell_numbers)
-            self.boundaries = _keys("boundaries", boundaries, facet_numbers)
+        self._members = _split(tags)
+        tagged = set().union(*comm_of(mesh).allgather(set(self._members)))
+        self.numbers: dict[Key, int] = {}
+        self.points: dict[str, PointSet] = {}
+        for key, value in given.items():
+            if isinstance(value, Group):
+                self._add(key, value)
+            elif callable(value):
+                found = select(mesh, f"{argument}[{key!r}]", value)
+                if isinstance(found, PointSet):
+                    self.points[str(key)] = found
+                else:
+                    self._add(key, Group(max([0, *tagged, *self._members]) + 1, found))
+            elif value in tagged:
+                self.numbers[key] = int(value)
+            else:
+                raise ValueError(
+                    f"{argument} gives {key!r} the number {value}, "
+                    f"but the numbers in the tags are {sorted(tagged)}"
+                )
+        self.numbers |= {n: n for n in sorted(tagged - set(self.numbers.values()))}
+        self.tags = tags if tagged == set(self.numbers.values()) else self._tags(mesh, dim)
+
+    def find(self, kind: str, key: Key, also: str = "") -> Indices:
+        """Return a copy of this rank's part of a group."""
+        if not isinstance(key, str) and not _is_number(key):
+            raise TypeError(f"a {kind} goes by a name or a tag number, got {key!r}")
+        for name, number in self.numbers.items():
+            if _spelling(key) in (_spelling(name), number):
+                return self._local(number)
+        known = ", ".join(str(n) if k == n else f"{k!r} ({n})" for k, n in self.numbers.items())
+        raise ValueError(f"no {kind} {key!r}: the mesh has {known or 'none'}{also}")
+
+    def _add(self, key: Key, group: Group) -> None:
+        self.numbers[key] = group.number
+        self._members[group.number] = group.entities
+
+    def _local(self, number: int) -> Indices:
+        return np.array(self._members.get(number, ()), dtype=np.int32)
+
+    def _tags(self, mesh: Mesh, dim: int) -> MeshTags:
+        """Tag each entity with the smallest group that holds it, then with the lowest number."""
+        parts = {number: self._local(number) for number in sorted(self.numbers.values())}
+        numbers = sorted(parts, key=lambda number: count(mesh, dim, parts[number]))
+        listed = np.concatenate([parts[number] for number in numbers])
+        values = np.repeat(np.array(numbers, dtype=np.int32), [len(parts[n]) for n in numbers])
+        entities, first = np.unique(listed, return_index=True)
+        return dolfinx.mesh.meshtags(mesh, dim, entities, values[first])
 
 
-def _split(name: str, tags: Any, mesh: dolfinx.mesh.Mesh, dim: int) -> dict[int, Indices]:
+def _point_set(mesh: Mesh, label: str, value: ArrayLike | Selector | PointSet) -> PointSet:
+    if isinstance(value, PointSet):
+        return value
+    return select_points(mesh, label, value) if callable(value) else points_at(mesh, label, value)
+
+
+def _split(tags: MeshTags | None) -> dict[int, Indices]:
     """Return this rank's entities for each tag number that it holds."""
     if tags is None:
         return {}
-    if not isinstance(tags, dolfinx.mesh.MeshTags):
+    return {int(n): np.unique(tags.indices[tags.values == n]) for n in np.unique(tags.values)}
+
+
+def _check_tags(name: str, tags: object, mesh: Mesh, dim: int) -> None:
+    if tags is None:
+        return
+    if not isinstance(tags, MeshTags):
         raise TypeError(f"{name} must be DOLFINx MeshTags or None, got {type(tags).__name__}")
     if not tags_belong_to(tags, mesh):
         raise ValueError(f"{name} were made on another mesh")
@@ -103,43 +233,44 @@ def _split(name: str, tags: Any, mesh: dolfinx.mesh.Mesh, dim: int) -> dict[int,
         raise ValueError(f"{name} must tag entities of dimension {dim}, got dimension {tags.dim}")
     if len(tags.values) and not np.issubdtype(tags.values.dtype, np.integer):
         raise TypeError(f"{name} must hold integers, got {tags.values.dtype}")
-    return {int(n): np.unique(tags.indices[tags.values == n]) for n in np.unique(tags.values)}
 
 
-def _keys(argument: str, names: Any, numbers: set[int]) -> dict[str | int, int]:
-    """Return `names`, checked, and then the numbers that have no name."""
-    names = {} if names is None else names
-    if not isinstance(names, Mapping) or not all(
-        isinstance(name, str) and _is_number(number) for name, number in names.items()
+def _check_groups(argument: str, given: object) -> None:
+    def fits(key: object, value: object) -> bool:
+        stated = isinstance(key, str) and (_is_number(value) or callable(value))
+        return stated or isinstance(value, Group)
+
+    if given is not None and not (
+        isinstance(given, Mapping) and all(map(fits, given, given.values()))
     ):
-        raise TypeError(f"{argument} must be a dict of {{name: tag number}}, got {names!r}")
-    keys: dict[str | int, int] = {}
-    for name, number in names.items():
-        if number not in numbers:
-            raise ValueError(
-                f"{argument} gives {name!r} the number {number}, "
-                f"but the numbers in the tags are {sorted(numbers)}"
-            )
-        keys[name] = int(number)
-    for number in sorted(numbers - set(keys.values())):
-        keys[number] = number
-    return keys
+        raise TypeError(
+            f"{argument} must be a dict of {{name: tag number or function of x}}, got {given!r}"
+        )
 
 
-def _find(kind: str, key: Any, keys: dict[str | int, int], groups: dict[int, Indices]) -> Indices:
-    if not isinstance(key, str) and not _is_number(key):
-        raise TypeError(f"a {kind} goes by a name or a tag number, got {key!r}")
-    for name, number in keys.items():
-        if _spelling(key) in (_spelling(name), number):
-            return np.array(groups.get(number, ()), dtype=np.int32)
-    known = ", ".join(str(n) if k == n else f"{k!r} ({n})" for k, n in keys.items())
-    raise ValueError(f"no {kind} {key!r}: the mesh has {known or 'none'}")
+def _check_points(
+    points: object, boundaries: Mapping[str, object] | Mapping[Key, Group] | None
+) -> None:
+    if points is None:
+        return
+    if not isinstance(points, Mapping) or not all(isinstance(name, str) for name in points):
+        raise TypeError(
+            f"points must be a dict of {{name: coordinates or function of x}}, got {points!r}"
+        )
+    taken = {_spelling(key) for key in boundaries or {}}
+    for name in points:
+        if _spelling(name) in taken:
+            raise ValueError(f"{name!r} is in both boundaries and points: rename one")
 
 
-def _spelling(key: str | int) -> str | int:
+def _named(values: Mapping[str, _Value], key: str) -> _Value | None:
+    return next((v for name, v in values.items() if _spelling(name) == _spelling(key)), None)
+
+
+def _spelling(key: Key) -> Key:
     """Make an accent compare equal whether it is one character or two."""
     return unicodedata.normalize("NFC", key) if isinstance(key, str) else key
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)

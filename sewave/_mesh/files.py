@@ -13,7 +13,8 @@ import ufl
 from sewave._base.compat import coordinate_dofmap, create_mesh
 from sewave._base.parallel import together
 from sewave._mesh.arrays import Groups, mesh_arrays, row_labels
-from sewave._mesh.domain import Domain, Indices
+from sewave._mesh.domain import Domain, Group
+from sewave._mesh.entities import Indices
 from sewave._mesh.gmsh import read_gmsh
 from sewave._mesh.xdmf import read_xdmf
 
@@ -59,16 +60,18 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_SELF) -> D
 
 def _tagged(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Domain:
     """Find each group's local entities, ghosts included. Collective."""
-    dim, original = mesh.topology.dim, mesh.topology.original_cell_index
+    original = mesh.topology.original_cell_index
     cells = {n: _where(original, members) for n, members in groups.cells.items()}
     facets = _local_facets(mesh, groups.facets) if groups.facets else {}
-    domain = Domain(
-        mesh,
-        _meshtags(mesh, dim, cells, groups.cells),
-        _meshtags(mesh, dim - 1, facets, groups.facets),
+    return Domain(
+        mesh, regions=_keyed(cells, groups.regions), boundaries=_keyed(facets, groups.boundaries)
     )
-    domain._set_groups(cells, facets, groups.regions, groups.boundaries)
-    return domain
+
+
+def _keyed(local: dict[int, Indices], names: dict[str, int]) -> dict[str | int, Group]:
+    keys: dict[str | int, int] = {name: n for name, n in names.items()}
+    keys |= {n: n for n in sorted(local) if n not in names.values()}
+    return {key: Group(n, local[n]) for key, n in keys.items()}
 
 
 def _local_facets(mesh: dolfinx.mesh.Mesh, groups: dict[int, np.ndarray]) -> dict[int, Indices]:
@@ -92,15 +95,3 @@ def _local_facets(mesh: dolfinx.mesh.Mesh, groups: dict[int, np.ndarray]) -> dic
 
 def _where(values: np.ndarray, members: np.ndarray) -> Indices:
     return np.flatnonzero(np.isin(values, members)).astype(np.int32)
-
-
-def _meshtags(
-    mesh: dolfinx.mesh.Mesh, dim: int, local: dict[int, Indices], whole: dict[int, np.ndarray]
-) -> dolfinx.mesh.MeshTags | None:
-    """Tag each entity with the smallest group that holds it, then with the lowest number."""
-    if not whole:
-        return None
-    numbers = sorted(whole, key=lambda n: (len(whole[n]), n))
-    entities, first = np.unique(np.concatenate([local[n] for n in numbers]), return_index=True)
-    values = np.repeat(np.array(numbers, dtype=np.int32), [len(local[n]) for n in numbers])
-    return dolfinx.mesh.meshtags(mesh, dim, entities, values[first])

@@ -1,0 +1,136 @@
+"""Finding regions, boundaries and points by position. Everything here is collective."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.spatial
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from sewave._base.checks import Array, finite_array
+from sewave._base.parallel import comm_of, together
+from sewave._mesh.entities import (
+    Indices,
+    Mask,
+    agreed,
+    count,
+    exterior_facets,
+    vertex_nodes,
+    vertices_of,
+    where,
+)
+
+Selector = Callable[[Array], ArrayLike]
+
+_NEAR = 1e-6  # how far a named point may lie from its vertex, in units of the mesh's size
+
+
+class PointSet(NamedTuple):
+    """This rank's part of a set of named points, and the edges that the set runs along."""
+
+    vertices: Indices
+    edges: Indices
+
+
+def select_cells(mesh: Mesh, label: str, selector: Selector) -> Indices:
+    """Return the cells whose midpoints the selector picks."""
+    dim = mesh.topology.dim
+    cells = where(_at_midpoints(mesh, dim, label, selector))
+    if not count(mesh, dim, cells):
+        raise _nothing(mesh, label, "the midpoint of no cell")
+    return cells
+
+
+def select_boundary(mesh: Mesh, label: str, selector: Selector) -> Indices | PointSet:
+    """Return the exterior facets whose vertices are all picked, or else the picked points."""
+    dim = mesh.topology.dim - 1
+    picked = _at_midpoints(mesh, 0, label, selector)[vertices_of(mesh, dim)].all(axis=1)
+    facets = where(picked & exterior_facets(mesh))
+    if count(mesh, dim, facets):
+        return facets
+    if dim > 0 and count(mesh, dim, where(picked & _at_midpoints(mesh, dim, label, selector))):
+        raise ValueError(
+            f"{label} finds no facet on the boundary, only facets inside the mesh: give those "
+            "as facet_tags, or their vertices as points"
+        )
+    return select_points(mesh, label, selector)
+
+
+def select_points(mesh: Mesh, label: str, selector: Selector) -> PointSet:
+    """Return the picked vertices, and the edges between them whose midpoints are picked too."""
+    picked = _at_midpoints(mesh, 0, label, selector)
+    if not count(mesh, 0, where(picked)):
+        raise _nothing(mesh, label, "no vertex")
+    joining = picked[vertices_of(mesh, 1)].all(axis=1)
+    return PointSet(where(picked), where(joining & _at_midpoints(mesh, 1, label, selector)))
+
+
+def points_at(mesh: Mesh, label: str, coordinates: ArrayLike) -> PointSet:
+    """Return the vertices at one point or at several."""
+    comm, dim = comm_of(mesh), mesh.geometry.dim
+    with together(comm):
+        points = np.atleast_2d(finite_array(label, coordinates))
+        if points.shape[1:] not in ((dim,), (3,)) or not len(points):
+            raise ValueError(
+                f"{label} must have shape ({dim},) or (points, {dim}), got {np.shape(coordinates)}"
+            )
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    x = mesh.geometry.x[vertex_nodes(mesh)]
+    low, high = _box(mesh)
+    size = (high - low).max()
+    tree = scipy.spatial.KDTree(x)
+    picked = np.zeros(len(x), dtype=bool)
+    for point in points:
+        own, vertex = tree.query(point)
+        distance, nearest = min(comm.allgather((own, x[vertex : vertex + 1, :dim].tolist())))
+        if distance > _NEAR * size:
+            raise ValueError(
+                f"{label}: the mesh has no vertex at {point[:dim].tolist()}; "
+                f"the nearest is at {nearest[0]}"
+            )
+        picked[tree.query_ball_point(point, distance + 1e-12 * size)] = True  # both lips of a crack
+    return PointSet(where(picked), np.empty(0, dtype=np.int32))
+
+
+def _at_midpoints(mesh: Mesh, dim: int, label: str, selector: Selector) -> Mask:
+    """Ask the selector about the mean of the vertices of each entity."""
+    x = mesh.geometry.x[vertex_nodes(mesh)][vertices_of(mesh, dim)].mean(axis=1)
+    picked = np.zeros(len(x), dtype=bool)
+    with together(comm_of(mesh)):
+        if len(x):
+            picked = _ask(label, selector, np.ascontiguousarray(x.T))
+    return agreed(mesh, dim, picked)
+
+
+def _ask(label: str, selector: Selector, x: Array) -> Mask:
+    contract = f"{label} must take x of shape (3, n) and return n booleans"
+    try:
+        answer = np.asarray(selector(x))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{contract} (use np.isclose, & and |, not `and` and `or`), but it raised: {error}"
+        ) from error
+    if answer.dtype != bool:
+        raise TypeError(f"{contract}, but it returned {answer.dtype}")
+    if answer.shape not in ((), x.shape[1:]):
+        raise ValueError(f"{contract}, but it returned shape {answer.shape} for n = {x.shape[1]}")
+    return np.broadcast_to(answer, x.shape[1:])
+
+
+def _box(mesh: Mesh) -> tuple[Array, Array]:
+    """Return the lowest and highest coordinates of the whole mesh."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+    comm_of(mesh).Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
+    comm_of(mesh).Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
+    return low, high
+
+
+def _nothing(mesh: Mesh, label: str, what: str) -> ValueError:
+    low, high = _box(mesh)
+    return ValueError(
+        f"{label} finds nothing: it picks {what}. The mesh spans {low.tolist()} to {high.tolist()}"
+    )
