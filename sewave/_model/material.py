@@ -1,7 +1,7 @@
-"""Isotropic elastic materials, and their layout over the regions of a mesh."""
+"""Elastic materials, and their layout over the regions of a mesh."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -11,23 +11,43 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
-from sewave._base.compat import interpolation_points
-from sewave._base.jit import Tabulator
+from sewave._base.checks import positive
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
+from sewave._mesh.spaces import function_space, new_function
+from sewave._model import voigt
+from sewave._model.medium import TOLERANCE, Medium, check_ranges
+from sewave._model.voigt import Matrix, Value, number, numbers
 
-Value = Any  # a number, or a scalar UFL expression such as a Function or Constant
+
+def rayleigh(ratio: float, low: float, high: float) -> tuple[float, float]:
+    """Return the (alpha, beta) that give this damping ratio at two frequencies.
+
+    The ratio is less between them, and more outside.
+
+    Args:
+        ratio: The fraction of critical damping: 0.05 for 5 %.
+        low: One frequency, in Hz.
+        high: The other.
+    """
+    if ratio != 0 and positive("ratio", ratio) > 1:
+        raise ValueError(f"ratio is a fraction of critical damping (0.05 for 5 %), got {ratio}")
+    first, second = 2 * math.pi * positive("low", low), 2 * math.pi * positive("high", high)
+    return 2 * ratio * first * second / (first + second), 2 * ratio / (first + second)
 
 
 @dataclass(frozen=True)
 class Material:
     """An isotropic material with stress lam div(u) I + 2 shear eps(u).
 
-    Each value is a number or a scalar field (Function, Constant or other UFL).
+    Each value is a number or a scalar field (Function, Constant or other UFL). `from_stiffness`
+    and `orthotropic` make anisotropic materials, whose `lam` and `shear` are None.
 
     Attributes:
-        lam: Lamé's first constant.
+        lam: Lamé's first constant. A scalar problem ignores it.
         shear: The shear modulus, which is half the paper's mu.
         density: Mass per volume.
         rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
@@ -42,13 +62,11 @@ class Material:
     def __post_init__(self) -> None:
         if not isinstance(self.rayleigh, tuple | list) or len(self.rayleigh) != 2:
             raise TypeError(f"rayleigh must be a pair (alpha, beta), got {self.rayleigh!r}")
-        values = self._values()
+        values = _common(self)
+        if not isinstance(self, _Anisotropic):
+            values = {"lam": self.lam, "shear": self.shear, **values}
         _check_scalars(**values)
-        _check_ranges({name: _number(value) for name, value in values.items()}, 2)
-
-    def _values(self) -> dict[str, Value]:
-        alpha, beta = self.rayleigh
-        return dict(lam=self.lam, shear=self.shear, density=self.density, alpha=alpha, beta=beta)
+        check_ranges({name: number(value) for name, value in values.items()}, 2)
 
     @classmethod
     def from_young(
@@ -62,12 +80,12 @@ class Material:
     ) -> "Material":
         """Make a material from Young's modulus and Poisson's ratio; in 2D, plane strain."""
         _check_scalars(E=E, nu=nu)
-        if _number(E) <= 0 or _number(nu) <= -1 or _number(nu) > 0.5:
+        if number(E) <= 0 or number(nu) <= -1 or number(nu) > 0.5:
             raise ValueError(
                 f"material is not positive definite: it needs E > 0 and -1 < nu < 0.5, "
                 f"got E = {E}, nu = {nu}"
             )
-        if _number(nu) == 0.5 and not plane_stress:
+        if number(nu) == 0.5 and not plane_stress:
             raise ValueError("nu = 0.5 is incompressible, so lam is infinite: use nu < 0.5")
         lam = E * nu / ((1 + nu) * (1 - nu if plane_stress else 1 - 2 * nu))
         kind = _PlaneStress if plane_stress else cls
@@ -84,20 +102,123 @@ class Material:
     ) -> "Material":
         """Make a material from the speeds of its pressure and shear waves."""
         _check_scalars(vp=vp, vs=vs, density=density)
-        if _number(vs) <= 0 or _number(vp) <= _number(vs):
+        if number(vs) <= 0 or number(vp) <= number(vs):
             raise ValueError(
                 f"material is not positive definite: it needs vp > vs > 0, got vp = {vp}, vs = {vs}"
             )
         return cls(density * (vp**2 - 2 * vs**2), density * vs**2, density, rayleigh=rayleigh)
+
+    @staticmethod
+    def from_stiffness(
+        C: ArrayLike | Expr,
+        density: Value = 1.0,
+        axes: ArrayLike | Expr | None = None,
+        *,
+        plane_stress: bool = False,
+        rayleigh: tuple[Value, Value] = (0.0, 0.0),
+    ) -> "Material":
+        """Make an anisotropic material from its stiffness in Voigt's notation.
+
+        Args:
+            C: A symmetric positive definite matrix of numbers or fields, for engineering shear
+                strains. It is 6 x 6 in the order xx, yy, zz, yz, xz, xy, which on a 2D mesh
+                gives plane strain, or 3 x 3 in the order xx, yy, xy.
+            density: Mass per volume.
+            axes: The directions in which `C` is given, one to a row, as numbers or fields. An
+                angle in radians turns them about z, from x towards y.
+            plane_stress: Whether a 2D mesh is a thin sheet.
+            rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
+        """
+        given = _as_matrix("C", C, (3, 6))
+        rows = range(len(given))
+        own = tuple(tuple(given[min(a, b)][max(a, b)] for b in rows) for a in rows)
+        scale = sum(abs(own[a][a]) for a in rows)
+        gap = sum(
+            abs(given[a][b] - own[a][b]) for a in rows for b in rows if given[a][b] is not own[a][b]
+        )
+        flaws = {"asymmetry": gap / scale if number(gap) and number(scale) else gap}
+        turned = own
+        if axes is not None:
+            frame, flaws["skewness"] = _as_axes(axes, voigt.dimension(own))
+            turned = voigt.rotated(own, frame)
+        known = {name: number(flaw) for name, flaw in flaws.items()}
+        check_ranges({"stiffness": numbers(own), "density": 1.0, **known}, voigt.dimension(own))
+        return _Anisotropic(
+            None,
+            None,
+            density,
+            rayleigh=rayleigh,
+            own=own,
+            stiffness=voigt.condensed(turned) if plane_stress and len(own) == 6 else turned,
+            plane_stress=plane_stress,
+            flaws=tuple((name, flaws[name]) for name in flaws if math.isnan(known[name])),
+        )
+
+    @staticmethod
+    def orthotropic(
+        E: Sequence[Value],
+        nu: Sequence[Value] | Value,
+        G: Sequence[Value] | Value,
+        density: Value = 1.0,
+        axes: ArrayLike | Expr | None = None,
+        *,
+        plane_stress: bool = False,
+        rayleigh: tuple[Value, Value] = (0.0, 0.0),
+    ) -> "Material":
+        """Make an orthotropic material from its engineering constants.
+
+        Args:
+            E: Young's moduli (E1, E2, E3), or (E1, E2) for a thin sheet in plane stress.
+            nu: Poisson's ratios (nu12, nu13, nu23), or nu12 for a sheet. A stress along i alone
+                gives the strain -nu_ij / E_i along j for each unit.
+            G: The shear moduli (G12, G13, G23), or G12 for a sheet.
+            density: Mass per volume.
+            axes: The directions 1, 2 and 3, as for `from_stiffness`.
+            plane_stress: Whether a 2D mesh is a thin sheet, when all nine constants are given.
+            rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
+        """
+        young, ratios, shears = _as_list(E), _as_list(nu), _as_list(G)
+        dim = len(young)
+        if (dim, len(ratios), len(shears)) not in ((2, 1, 1), (3, 3, 3)):
+            raise ValueError(
+                "orthotropic takes E=(E1, E2, E3), nu=(nu12, nu13, nu23) and G=(G12, G13, G23), "
+                "or for a thin sheet E=(E1, E2), nu=nu12 and G=G12"
+            )
+        for name, values in {"E": young, "nu": ratios, "G": shears}.items():
+            for value in values:
+                _check_scalars(**{name: value})
+                if name != "nu" and number(value) <= 0:
+                    raise ValueError(f"material is not positive definite: {name} holds {value}")
+        compliance = [[1 / modulus] * dim for modulus in young]
+        for (i, j), ratio in zip([(0, 1), (0, 2), (1, 2)], ratios, strict=False):
+            compliance[i][j] = compliance[j][i] = -ratio / young[i]
+        normal = voigt.inverse(tuple(map(tuple, compliance)))
+        C: list[list[Value]] = [[0.0] * (dim + len(shears)) for _ in range(dim + len(shears))]
+        for i, j in np.ndindex(dim, dim):
+            C[i][j] = normal[min(i, j)][max(i, j)]
+        for k, shear in enumerate(reversed(shears), dim):
+            C[k][k] = shear
+        sheet = plane_stress or dim == 2
+        return Material.from_stiffness(C, density, axes, plane_stress=sheet, rayleigh=rayleigh)
 
 
 class _PlaneStress(Material):
     """A material whose lam holds only for a thin plate."""
 
 
-def _number(value: Value) -> float:
-    """Return NaN, which fails no comparison, for a field: `check_fields` tests those."""
-    return float(value) if isinstance(value, Real) else math.nan
+@dataclass(frozen=True, kw_only=True)
+class _Anisotropic(Material):
+    """A material with the stiffness `own` in its own axes, and `stiffness` in the mesh's."""
+
+    own: Matrix
+    stiffness: Matrix
+    plane_stress: bool
+    flaws: tuple[tuple[str, Value], ...]  # fields that must vanish
+
+
+def _common(material: Material) -> dict[str, Value]:
+    alpha, beta = material.rayleigh
+    return {"density": material.density, "alpha": alpha, "beta": beta}
 
 
 def _check_scalars(**values: Value) -> None:
@@ -109,56 +230,154 @@ def _check_scalars(**values: Value) -> None:
             raise TypeError(f"{name} must be a real number or scalar UFL, got {value!r}")
 
 
-def _check_ranges(values: Mapping[str, Any], dim: int, where: str = "") -> None:
-    bulk = values["lam"] + 2 * values["shear"] / dim
-    for name, value in {"shear": values["shear"], f"lam + 2 shear / {dim}": bulk}.items():
-        if np.any(value <= 0):
-            raise ValueError(
-                f"material{where} is not positive definite: {name} is {np.min(value):g}, "
-                "and must be above 0"
-            )
-    if np.any(values["density"] <= 0):
-        raise ValueError(f"density{where} must be positive, got {np.min(values['density']):g}")
-    if np.any(values["alpha"] < 0) or np.any(values["beta"] < 0):
-        raise ValueError(f"rayleigh damping{where} must not be negative")
+def _as_list(value: Any) -> list:
+    """Return the items of a sequence or the rows of a tensor; anything else is one item."""
+    if isinstance(value, Expr) and value.ufl_shape:
+        rest = (slice(None),) * (len(value.ufl_shape) - 1)
+        return [value[(i, *rest)] for i in range(value.ufl_shape[0])]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def material_fields(domain: Domain, material: Material | Mapping[Any, Material]) -> dict[str, Any]:
-    """Return lam, shear, density and any damping (alpha, beta) as UFL over the whole mesh."""
-    mesh = domain.mesh
+def _as_matrix(name: str, value: object, sizes: tuple[int, ...]) -> Matrix:
+    rows = [_as_list(row) for row in _as_list(value)]
+    if len(rows) not in sizes or any(len(row) != len(rows) for row in rows):
+        allowed = " or ".join(f"{n} x {n}" for n in sizes)
+        raise ValueError(f"{name} must be {allowed}, got rows of {[len(row) for row in rows]}")
+    _check_scalars(**{f"{name}[{i}, {j}]": rows[i][j] for i, j in np.ndindex(len(rows), len(rows))})
+    return tuple(tuple(x if math.isnan(number(x)) else number(x) for x in row) for row in rows)
+
+
+def _as_axes(axes: object, dim: int) -> tuple[Matrix, Value]:
+    """Return `dim` unit vectors, and how far from orthonormal they are."""
+    if len(_as_list(axes)) == 1:
+        (angle,) = _as_list(axes)
+        _check_scalars(axes=angle)
+        cos, sin = ufl.cos(angle), ufl.sin(angle)
+        return _as_axes([[cos, sin], [-sin, cos]], dim)[0], 0.0
+    frame = _as_matrix("axes", axes, (2, 3))
+    if len(frame) == 2:
+        frame = (*((*row, 0.0) for row in frame), (0.0, 0.0, 1.0))
+    if dim == 2 and any(not abs(number(row[2])) < TOLERANCE for row in frame[:2]):
+        raise ValueError("the first two axes of a 3 x 3 stiffness must lie in the plane")
+    frame = voigt.block(frame, range(dim))
+    lengths = np.linalg.norm(numbers(frame), axis=1)
+    if (lengths > 0).all():  # numbers need not be of unit length
+        frame = _as_matrix("axes", numbers(frame) / lengths[:, None], (dim,))
+    pairs = voigt.PAIRS[dim]
+    return frame, sum(abs(voigt.dot(frame[i], frame[j]) - (i == j)) for i, j in pairs)
+
+
+def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scalar: bool) -> Medium:
+    """Return one material, or one for each region, as UFL over the whole mesh. Collective."""
+    dim = domain.mesh.topology.dim
     by_region = dict(material) if isinstance(material, Mapping) else {None: material}
+    general = any(isinstance(each, _Anisotropic) for each in by_region.values())
+    rows = []
     for key, each in by_region.items():
         where = "" if key is None else f" of region {key!r}"
-        if not isinstance(each, Material):
-            raise TypeError(f"material{where} must be a sewave.Material, got {each!r}")
-        if isinstance(each, _PlaneStress) and mesh.topology.dim == 3:
+        _check_fit(each, dim, scalar, where)
+        if general:
+            moduli = _general_moduli(each, dim, where)
+        else:
+            moduli = {"shear": each.shear} if scalar else {"lam": each.lam, "shear": each.shear}
+        rows.append(moduli | _common(each))
+    sheets = [isinstance(each, _PlaneStress) for each in by_region.values()]
+    if not general and not scalar and any(sheets):
+        for row, sheet in zip(rows, sheets, strict=True):
+            row["lateral"] = 0.0 if sheet else row["lam"]
+
+    # What is zero everywhere stays out of the forms.
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = {name: [row.get(name, 0.0) for row in rows] for name in names}
+    columns = {n: c for n, c in columns.items() if n == "lam" or any(map(number, c))}
+    region = _region_numbers(domain, by_region) if isinstance(material, Mapping) else None
+    fields = _as_fields(domain, columns, region)
+    if not general:
+        if dim == 2 and not scalar and not any(sheets):
+            fields["lateral"] = fields["lam"]
+        return Medium(**fields)
+
+    strains = range(len(voigt.PAIRS[dim]))
+    upper = {(a, b): fields.pop(f"C{a}{b}", 0) for a in strains for b in strains[a:]}
+    stiffness = ufl.as_matrix([[upper[min(a, b), max(a, b)] for b in strains] for a in strains])
+    if any(name.startswith("zz") for name in fields):
+        fields["lateral"] = ufl.as_vector([fields.pop(f"zz{a}", 0) for a in strains])
+    unknown = any(
+        isinstance(each, _Anisotropic) and len(each.own) == 3 and not each.plane_stress
+        for each in by_region.values()
+    )
+    return Medium(stiffness=stiffness, lateral_unknown=unknown, **fields)
+
+
+def _check_fit(material: object, dim: int, scalar: bool, where: str) -> None:
+    """Refuse a material that does not suit the problem."""
+    if not isinstance(material, Material):
+        raise TypeError(f"material{where} must be a sewave.Material, got {material!r}")
+    if isinstance(material, _Anisotropic):
+        if scalar:
+            raise ValueError(f"material{where} is anisotropic, but scalar=True has one modulus")
+        if dim == 3 and len(material.stiffness) == 3:
+            raise ValueError(f"material{where} is for a plane, but the mesh is 3D: give 6 x 6")
+    elif not scalar:
+        if isinstance(material, _PlaneStress) and dim == 3:
             raise ValueError(f"material{where} is for plane stress, but the mesh is 3D")
-        _check_ranges({n: _number(v) for n, v in each._values().items()}, mesh.topology.dim, where)
+        values = {"lam": material.lam, "shear": material.shear, "density": material.density}
+        check_ranges({name: number(value) for name, value in values.items()}, dim, where)
 
-    rows = [each._values() for each in by_region.values()]
-    names = ["lam", "shear", "density"]
-    names += [name for name in ("alpha", "beta") if any(_number(row[name]) != 0 for row in rows)]
-    # Numbers are data rather than literals, so that new values need no new compile.
-    if not isinstance(material, Mapping):
-        given = {name: rows[0][name] for name in names}
+
+def _general_moduli(material: Material, dim: int, where: str) -> dict[str, Value]:
+    """Return the entries of any material's stiffness, and what else an anisotropic medium has."""
+    moduli: dict[str, Value] = {}
+    if isinstance(material, _Anisotropic):
+        C = material.stiffness
+        moduli |= material.flaws
+    else:
+        C = voigt.isotropic(
+            material.lam, material.shear, 2 if type(material) is _PlaneStress else 3
+        )
+    if dim == 2 and len(C) == 6:
+        coupling = numbers(C)[3:5, voigt.IN_PLANE]
+        if not (abs(coupling) <= TOLERANCE * np.nanmax(abs(numbers(C)), initial=0)).all():
+            raise ValueError(
+                f"material{where} couples motion in the plane to motion along z, so plane strain "
+                "does not hold: make z one of its axes, or use a 3D mesh"
+            )
+        moduli |= {f"zz{a}": C[2][b] for a, b in enumerate(voigt.IN_PLANE)}
+        C = voigt.block(C, voigt.IN_PLANE)
+    if not isinstance(material, _Anisotropic):
+        moduli["least"], moduli["most"] = material.shear, C[0][0]
+    else:  # turning the axes changes no speed
+        varies = np.isnan(numbers(C)).any()
+        moduli["least"], moduli["most"] = voigt.wave_moduli(material.own if varies else C)
+    return moduli | {f"C{a}{b}": C[a][b] for a in range(len(C)) for b in range(a, len(C))}
+
+
+def _as_fields(
+    domain: Domain, columns: Mapping[str, list[Value]], region: np.ndarray | None
+) -> dict[str, Expr]:
+    """Return UFL for each column of values, which has one for each region.
+
+    Numbers become data rather than literals, so that new values need no new compile.
+    """
+    if region is None:
         return {
-            name: fem.Constant(mesh, float(value)) if isinstance(value, Real) else value
-            for name, value in given.items()
+            name: value if math.isnan(number(value)) else fem.Constant(domain.mesh, number(value))
+            for name, (value,) in columns.items()
         }
-
     # Each cell holds its region's numbers and then the region's position, so the forms grow only
     # with the regions that have fields.
-    region = _region_numbers(domain, by_region)
-    numbers = [[*(_number(row[name]) for name in names), k] for k, row in enumerate(rows)]
-    table = fem.Function(fem.functionspace(mesh, ("DG", 0, (len(names) + 1,))))
+    known = numbers(tuple(map(tuple, columns.values()))).T
+    width = len(columns) + 1
+    table = new_function(function_space(domain.mesh, ("DG", 0, (width,))))
     cells = table.function_space.dofmap.list[:, 0]
-    table.x.array.reshape(-1, len(names) + 1)[cells] = np.nan_to_num(numbers)[region]
-    fields = {name: table[column] for column, name in enumerate(names)}
-    for k, row in enumerate(rows):
-        for name in names:
-            if not isinstance(row[name], Real):
-                inside = abs(table[len(names)] - k) < 0.5
-                fields[name] = ufl.conditional(inside, row[name], fields[name])
+    table.x.array.reshape(-1, width)[cells] = np.c_[np.nan_to_num(known)[region], region]
+    fields = {}
+    for position, (name, column) in enumerate(columns.items()):
+        fields[name] = table[position]
+        for k in np.flatnonzero(np.isnan(known[:, position])).tolist():
+            fields[name] = ufl.conditional(abs(table[width - 1] - k) < 0.5, column[k], fields[name])
     return fields
 
 
@@ -186,20 +405,14 @@ def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> np.nda
     return number
 
 
+def material_fields(domain: Domain, material: Material | Mapping[Any, Material]) -> dict[str, Any]:
+    """Return lam, shear, density and any damping (alpha, beta) as UFL over the whole mesh."""
+    medium = vars(medium_of(domain, material, False))
+    return {
+        n: medium[n] for n in ("lam", "shear", "density", "alpha", "beta") if medium[n] is not None
+    }
+
+
 def check_fields(space: fem.FunctionSpace, fields: Mapping[str, Any]) -> None:
     """Refuse material fields that are out of range inside this rank's cells."""
-    mesh = space.mesh
-    values: dict[str, Any] = {"alpha": 0.0, "beta": 0.0}
-    if all(isinstance(field, fem.Constant) for field in fields.values()):
-        values |= {name: field.value for name, field in fields.items()}
-    else:
-        # Just inside the nodes, since a modulus may vanish on a surface.
-        nodes = interpolation_points(space)
-        points = 0.9 * nodes + 0.1 * nodes.mean(axis=0)
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-        table = Tabulator(mesh, ufl.as_vector(list(fields.values())), points)(cells)
-        values |= dict(zip(fields, table.T, strict=True))
-    for name, value in values.items():
-        if not np.isfinite(value).all():
-            raise ValueError(f"material's {name} must be finite, but holds NaN or infinity")
-    _check_ranges(values, mesh.topology.dim)
+    Medium(**fields).check(space)
