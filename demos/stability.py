@@ -1,4 +1,4 @@
-"""The energy and its higher moments, at steps far above the limit of an explicit scheme.
+"""The paper's stability quantities, at steps far above the limit of an explicit scheme.
 
 Run it as `python demos/stability.py`, or under `mpirun`.
 """
@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from matplotlib.figure import Figure
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import eigsh, factorized
 
 import sewave
 
@@ -22,7 +22,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a small run")
 parser.add_argument("--output", type=Path, default=Path("results/stability"), metavar="DIR")
 args = parser.parse_args()
-first_rank, T = MPI.COMM_WORLD.rank == 0, 2.0
+comm, T = MPI.COMM_WORLD, 2.0
+first_rank = comm.rank == 0
 cells, samples, ladder = (8, 16, [4, 32]) if args.quick else (32, 128, [4, 16, 128])
 if first_rank:
     args.output.mkdir(parents=True, exist_ok=True)
@@ -73,5 +74,62 @@ if first_rank:
         panel.set_ylabel(label)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(args.output / "stability.png", dpi=80)
+
+# Section 3 of the paper bounds three more quantities for its own scheme. They hold the running sum
+# of u, or L u = div sigma(u), which on the mesh is -M^-1 K u. Neither is a form in (u, v), so a
+# callback of `solve` works them out, one sample at a time.
+functionals = {"J tilde": r"\tilde J", "Q": "Q", "Q tilde": r"\tilde Q"}
+solve_mass = factorized(M)
+
+
+def elastic(w: np.ndarray) -> float:
+    """Return lam |div w|^2 + mu |eps(w)|^2."""
+    return w @ (K @ w)
+
+
+def curvature(w: np.ndarray) -> float:
+    """Return |L w|^2."""
+    return (K @ w) @ solve_mass(K @ w)
+
+
+def histories(path: sewave.BrownianPath) -> list[list[float]]:
+    """Return J tilde, Q and Q tilde at each time of one sample."""
+    rows, u_bar, weight = [], np.zeros(M.shape[0]), path.tau**2 / 4
+
+    def record(step: int, t: float, displacement: fem.Function, velocity: fem.Function) -> None:
+        u, v = displacement.x.array, velocity.x.array
+        if step > 0:
+            u_bar[:] += u
+        J_tilde = curvature(u) + elastic(v)
+        Q = u @ (M @ u) / 2 + weight * elastic(u_bar)  # mu too has tau^2 / 4, as in the proof
+        Q_tilde = elastic(u) / 2 + weight * curvature(u_bar)
+        rows.append([J_tilde, Q, Q_tilde])
+
+    sewave.solve(problem, path, sewave.FengLiVo(), callback=record)
+    return rows
+
+
+figure = Figure(figsize=(10, 3.2), layout="constrained")
+axes, count = figure.subplots(1, len(functionals)), samples // 4
+for steps, result in zip(ladder, results[: len(ladder)], strict=True):
+    indices = range(comm.rank, count, comm.size)
+    own = [histories(sewave.BrownianPath.draw(T, steps, index=i)) for i in indices]
+    values = np.array([sample for part in comm.allgather(own) for sample in part])
+    means, errors = values.mean(axis=0).T, values.std(axis=0, ddof=1).T / count**0.5
+    times, label = np.linspace(0, T, steps + 1), f"{result['step / limit']:.2g} x limit"
+    for panel, key, mean, stderr in zip(axes, functionals, means, errors, strict=True):
+        result[key] = mean.max() / mean[0]
+        panel.plot(times, mean, label=label)
+        panel.fill_between(times, mean - stderr, mean + stderr, alpha=0.25)
+        panel.set(xlabel="t", ylabel=f"mean of ${functionals[key]}$")
+    if first_rank:
+        growth = ", ".join(f"{key} {result[key]:.3g}" for key in functionals)
+        ratio = result["step / limit"]
+        print(f"{'FengLiVo':14} step {ratio:4.1f} x limit; largest / initial: {growth}", flush=True)
+
+if first_rank:
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(args.output / "functionals.png", dpi=80)
     (args.output / "results.json").write_text(json.dumps(results, indent=1))
-    print(f"The explicit limit is {limit:.3g}. Wrote stability.png, results.json in {args.output}")
+    print(f"The explicit limit is {limit:.3g}.")
+    print(f"Wrote stability.png, functionals.png and results.json in {args.output}")
