@@ -30,7 +30,7 @@ PAPER_SPACE = {
 }
 
 
-def problem(cells: int) -> sewave.Problem:
+def problem(cells: int, displaced: bool = True) -> sewave.Problem:
     """Return the equation on `cells` x `cells` squares, each cut into two triangles."""
     # Each rank holds the whole mesh and takes a share of the samples.
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [cells, cells])
@@ -42,9 +42,9 @@ def problem(cells: int) -> sewave.Problem:
         sewave.Material(lam=0.1, shear=0.05),  # the paper's mu is 2 shear
         drift=lambda u, t: as_vector([-u[0], -3 * u[1]]),
         diffusion=lambda u, t: as_vector([u[0], 3 * u[1]]),
-        u0=as_vector([bump, bump * sin(pi * x)]),
+        u0=as_vector([bump, bump * sin(pi * x)]) if displaced else None,
         v0=as_vector([bump * sin(pi * y), -bump]),
-        projection="l2",
+        projection="l2" if displaced else "ritz",
         clamped=True,
     )
 
@@ -60,12 +60,13 @@ def main(arguments: Sequence[str] | None = None, program: str | None = None) -> 
             result = sewave.time_convergence(problem(cells), **grid, **options)
             demo.report(result, PAPER_TIME, cells=cells, **grid)
 
-        # Space: one step size, and each mesh against the next on the same paths.
+        # Space: one step size, and each mesh against the next on the same paths. u0 is 0, or the
+        # largest error of u would be that of projecting u0, which no solver affects.
         if demo.wants("space"):
             meshes = [8, 16, 32, 64] if demo.quick else [8, 16, 32, 64, 128]
-            grid = dict(T=0.1, steps=20 if demo.quick else 100)
-            options = demo.begin("space", "Test 1 in space, clamped", samples=16)
-            problems = [problem(cells) for cells in meshes]
+            grid = dict(T=1.0, steps=20 if demo.quick else 100)
+            options = demo.begin("space", "Test 1 in space, clamped", samples=16, folder="space_T1")
+            problems = [problem(cells, displaced=False) for cells in meshes]
             result = sewave.space_convergence(problems, **grid, **options)
             demo.report(result, PAPER_SPACE, cells=meshes, boundary="clamped", **grid)
 

@@ -4,6 +4,7 @@
     F = (cos u_1, 2 cos u_2),    G = (sin u_1, 2 sin u_2)
 
 Run it with: mpirun -n 8 python demos/nonlinear.py
+Add --study small-steps to see the order 3/2, and the term that it rests on.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
-from ufl import SpatialCoordinate, as_vector, cos, pi, sin
+from ufl import Form, SpatialCoordinate, as_vector, cos, pi, sin
 
 import sewave
 from sewave.demo import command_line
@@ -30,7 +31,7 @@ PAPER_SPACE = {
 }
 
 
-def problem(cells: int, clamped: bool = True) -> sewave.Problem:
+def problem(cells: int, clamped: bool = True, displaced: bool = True) -> sewave.Problem:
     """Return the equation on `cells` x `cells` squares, each cut into two triangles."""
     # Each rank holds the whole mesh and takes a share of the samples.
     mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [cells, cells])
@@ -42,16 +43,34 @@ def problem(cells: int, clamped: bool = True) -> sewave.Problem:
         sewave.Material(lam=0.1, shear=0.05),  # the paper's mu is 2 shear
         drift=lambda u, t: as_vector([cos(u[0]), 2 * cos(u[1])]),
         diffusion=lambda u, t: as_vector([sin(u[0]), 2 * sin(u[1])]),
-        u0=as_vector([bump, bump * sin(pi * x)]),
+        u0=as_vector([bump, bump * sin(pi * x)]) if displaced else None,
         v0=as_vector([bump * sin(pi * y), -bump]),
-        projection="l2",
+        projection="l2" if displaced else "ritz",
         clamped=clamped,
     )
 
 
+class WithoutDG(sewave.Scheme):
+    """The paper's scheme without the term (D_uG[v^n] dZ, psi) in its second equation."""
+
+    def step(self, s: sewave.Step) -> tuple[Form, Form]:
+        u, v, tau = s.u, s.v, s.tau
+        return (
+            s.mass(u[1] - u[0]) - tau * s.mass(v[1]) + s.load(s.G * s.dZ),
+            s.mass(v[1] - v[0]) - tau / 2 * (s.force(1) + s.force(-1)) - s.load(s.G * s.dW),
+        )
+
+    def first_step(self, s: sewave.Step) -> tuple[Form, Form]:
+        u, v, tau = s.u, s.v, s.tau
+        return (
+            s.mass(u[1] - u[0]) - tau * s.mass(v[1]) + s.load(s.G * s.dZ),
+            s.mass(v[1] - v[0]) - tau / 2 * s.force(1) - s.load(s.G * s.dW),
+        )
+
+
 def main(arguments: Sequence[str] | None = None, program: str | None = None) -> None:
     """Run the studies that the command line asks for."""
-    with command_line("nonlinear", __doc__, arguments, program) as demo:
+    with command_line("nonlinear", __doc__, arguments, program, ["small-steps"]) as demo:
         # Time: one mesh, and each step size against a much finer one on the same paths.
         if demo.wants("time"):
             cells, reference = (8, 128) if demo.quick else (16, 512)
@@ -60,17 +79,36 @@ def main(arguments: Sequence[str] | None = None, program: str | None = None) -> 
             result = sewave.time_convergence(problem(cells), **grid, **options)
             demo.report(result, PAPER_TIME, cells=cells, **grid)
 
-        # Space: one step size, and each mesh against the next on the same paths. F(0) is not 0,
-        # so a clamped wall starts a thin boundary layer, which lowers the orders on these meshes.
-        # With a traction-free boundary there is none.
+        # Space: one step size, and each mesh against the next on the same paths. u0 is 0, or the
+        # largest error of u would be that of projecting u0, which no solver affects. F(0) is not 0,
+        # so a clamped wall sends a kink in v into the body, which lowers the orders. With a
+        # traction-free boundary there is none.
         if demo.wants("space"):
             meshes = [8, 16, 32, 64] if demo.quick else [8, 16, 32, 64, 128]
-            grid = dict(T=0.1, steps=20 if demo.quick else 100)
+            grid = dict(T=1.0, steps=20 if demo.quick else 100)
             for study, boundary in {"space": "clamped", "space_free": "traction-free"}.items():
-                options = demo.begin(study, f"Test 2 in space, {boundary}", samples=16)
-                problems = [problem(cells, clamped=boundary == "clamped") for cells in meshes]
+                title, clamped = f"Test 2 in space, {boundary}", boundary == "clamped"
+                options = demo.begin(study, title, samples=16, folder=f"{study}_T1")
+                problems = [problem(cells, clamped, displaced=False) for cells in meshes]
                 result = sewave.space_convergence(problems, **grid, **options)
                 demo.report(result, PAPER_SPACE, cells=meshes, boundary=boundary, **grid)
+
+        # Small steps, at which the noise's error outweighs the deterministic one of size tau^2.
+        if demo.wants("small-steps"):
+            cells, steps = (4, [64, 128, 256]) if demo.quick else (8, [256, 512, 1024, 2048])
+            grid = dict(T=1.0, steps=steps, reference_steps=4 * steps[-1])
+            title, second_order, results = "Test 2 at small steps", sewave.SecondOrder(), {}
+            for study, label, scheme in [
+                ("small_steps_without_dg", r"without $D_uG\cdot v$", WithoutDG()),
+                ("small_steps_paper", "the paper's scheme", sewave.FengLiVo()),
+                ("small_steps_second_order", "SecondOrder", second_order),
+            ]:
+                options = demo.begin(study, title, samples=128, scheme=scheme)
+                results[label] = sewave.time_convergence(
+                    problem(cells), **grid, **options, reference_scheme=second_order
+                )
+                demo.report(results[label], {}, cells=cells, reference="SecondOrder", **grid)
+            demo.compare("small_steps", title, results)
 
 
 if __name__ == "__main__":

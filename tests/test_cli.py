@@ -64,8 +64,11 @@ def test_the_command_on_two_ranks_equals_the_demo_and_keeps_other_studies(tmp_pa
         assert (tmp_path / f"{study}.png").read_bytes().startswith(b"\x89PNG")
         assert repr(record["u_l2"][-1]) in (tmp_path / f"{study}.csv").read_text()
         assert f"{record['u_l2'][-1]:.2e}" in (tmp_path / f"{study}.tex").read_text()
-    assert stored["space_free"]["orders"]["u_l2"] == pytest.approx([2.33, 2.09], abs=0.05)
-    assert stored["space"]["orders"]["u_l2"] == pytest.approx([2.21, 1.69], abs=0.05)
+        if study != "time":  # no error is that of the initial data
+            assert min(min(record["worst_steps"][norm]) for norm in NORMS) > 1
+            assert min(min(record["stderr"][norm]) for norm in NORMS) > 0
+    assert stored["space_free"]["orders"]["u_l2"][-1] == pytest.approx(2.0, abs=0.05)
+    assert 1.6 < stored["space"]["orders"]["u_l2"][-1] < 1.9
 
 
 def test_flags_reach_the_study_and_a_checkpoint_resumes(tmp_path, capsys):
@@ -172,14 +175,36 @@ def test_the_command_needs_a_subcommand():
     assert "{linear,nonlinear,info}" in job.stderr
 
 
-# From a separate NumPy implementation: the finest errors, and in space the finest orders too.
+def test_a_study_that_chooses_its_schemes_refuses_the_flag(tmp_path, capsys):
+    flags = ["--study", "small-steps", "--scheme", "trapezoid", "--output", tmp_path]
+    status, message = refusal(capsys, nonlinear.main, *flags)
+    assert status == 1
+    assert "leave out --scheme" in message
+
+
+@pytest.mark.slow
+def test_small_steps_show_what_the_order_rests_on(tmp_path):
+    nonlinear.main(["--study", "small-steps", "--quick", "--output", str(tmp_path)])
+    stored = results(tmp_path)
+    assert "time" not in stored
+    orders = {"without_dg": (0.85, 1.15), "paper": (1.4, 1.85), "second_order": (1.85, 2.2)}
+    for study, (least, most) in orders.items():
+        assert least < stored[f"small_steps_{study}"]["fitted"]["u_l2"] < most
+    assert (tmp_path / "small_steps.png").read_bytes().startswith(b"\x89PNG")
+
+
+# The finest errors: in time from a separate NumPy implementation, in space from sewave 0.1.0.
 FINEST = {
-    "linear": {"time": [7.52e-4, 3.66e-3, 1.83e-2], "space": [5.01e-4]},
-    "nonlinear": {"time": [1.02e-2, 7.76e-2, 1.40e-1], "space": [9.8e-4], "space_free": [5.01e-4]},
+    "linear": {"time": [7.52e-4, 3.66e-3, 1.83e-2], "space": [4.97e-4, 5.03e-2, 9.83e-4]},
+    "nonlinear": {
+        "time": [1.02e-2, 7.76e-2, 1.40e-1],
+        "space": [3.94e-3, 3.44e-1, 3.37e-2],
+        "space_free": [6.20e-4, 6.24e-2, 1.29e-3],
+    },
 }
 SPACE_ORDERS = {
-    "linear": {"space": [2.02, 1.01, 2.03]},
-    "nonlinear": {"space": [1.58, 0.79, 1.47], "space_free": [2.02, 1.01, 2.03]},
+    "linear": {"space": [2.01, 1.00, 1.99]},
+    "nonlinear": {"space": [1.70, 0.95, 0.83], "space_free": [2.01, 1.00, 1.99]},
 }
 
 
@@ -191,7 +216,8 @@ def test_the_demos_reproduce_the_tables(tmp_path, demo):
     for study, expected in FINEST[demo].items():
         record = stored[study]
         finest = [record[norm][-1] for norm in NORMS]
-        assert finest[: len(expected)] == pytest.approx(expected, rel=0.2)
+        assert finest == pytest.approx(expected, rel=0.2)
+        assert min(min(record["stderr"][norm]) for norm in NORMS) > 0
         assert record["samples"] >= (256 if study == "time" else 16)
         assert record["peak_megabytes"] < 1000
     for study, expected in SPACE_ORDERS[demo].items():

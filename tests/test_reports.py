@@ -1,6 +1,7 @@
 """Tables, result files and the convergence plot."""
 
 import csv
+import dataclasses
 import errno
 import io
 import json
@@ -50,6 +51,17 @@ def test_text_puts_each_order_beside_the_papers():
         "fitted 2.000 +- 0.025",
     ]
     assert lines[7] == "0.125 4.42e-02 +- 4.4e-03 1.500 +- 0.050"
+
+
+def test_an_error_in_space_that_is_largest_at_the_first_step_is_marked():
+    worst = {"u_l2": [7, 1, 7], "u_h1": [2, 2, 2], "v_l2": [7, 7, 7]}
+    result = dataclasses.replace(study(), variable="h", worst_steps=worst)
+    marked = [line for line in text_table(result, PAPER).splitlines() if "*" in line]
+    assert len(marked) == 2
+    assert "6.25e-02 +- 6.3e-03 *" in marked[0]
+    assert "first step" in marked[1]
+    assert latex_table(result, PAPER, "").count("*") == 2
+    assert "*" not in text_table(dataclasses.replace(result, variable="tau"), PAPER)
 
 
 def test_csv_keeps_full_precision():

@@ -2,19 +2,26 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from mpi4py import MPI
 
 import sewave
 from sewave._base.parallel import wait_until
+from sewave._schemes.kicked_trapezoid import KickedTrapezoid
+from sewave._schemes.scheme import Scheme
 
-SCHEMES = {
+if TYPE_CHECKING:
+    from _typeshed import SupportsWrite
+
+DEFAULT_SCHEME = "feng-li-vo"
+SCHEMES: dict[str, Callable[[], Scheme]] = {
     "feng-li-vo": sewave.FengLiVo,
     "implicit-euler": sewave.ImplicitEuler,
     "trapezoid": sewave.Trapezoid,
+    "kicked-trapezoid": KickedTrapezoid,
     "second-order": sewave.SecondOrder,
 }
 
@@ -25,7 +32,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, program: str | None, description: str | None) -> None:
         super().__init__(program, None, description, formatter_class=argparse.RawTextHelpFormatter)
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: "SupportsWrite[str] | None" = None) -> None:
         if MPI.COMM_WORLD.rank == 0:
             print(message, end="", file=file or sys.stderr, flush=True)
 
@@ -35,18 +42,17 @@ class Parser(argparse.ArgumentParser):
         sys.exit(status)
 
 
-def add_demo_flags(parser: Parser, name: str) -> None:
+def add_demo_flags(parser: Parser, name: str, extra_studies: Sequence[str]) -> None:
     """Add the flags of the demo called `name`."""
-    add = parser.add_argument
-    add("--study", choices=("time", "space", "all"), default="all", help="default: all")
-    add("--samples", type=_at_least(1), metavar="N", help="default: 256 in time, 16 in space")
+    add, studies = parser.add_argument, ("time", "space", "all", *extra_studies)
+    add("--study", choices=studies, default="all", help="default: all, which is time and space")
+    add("--samples", type=_at_least(1), metavar="N", help="default: the study's own")
     add("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
     add("--quick", action="store_true", help="coarser, with fewer samples: to check a set-up")
-    add("--scheme", choices=SCHEMES, default="feng-li-vo", help="default: the paper's, feng-li-vo")
-    add("--output", type=_folder, default=f"results/{name}", metavar="DIR",
-        help="default: %(default)s")  # fmt: skip
-    add("--checkpoint", type=_folder, metavar="DIR",
-        help="keep finished samples here, and resume from them")  # fmt: skip
+    add("--scheme", choices=SCHEMES, help=f"default: the paper's, {DEFAULT_SCHEME}")
+    output = f"results/{name}"
+    add("--output", type=_folder, default=output, metavar="DIR", help=f"default: {output}")
+    add("--checkpoint", type=_folder, metavar="DIR", help="keep finished samples here, and resume")
 
 
 def _at_least(minimum: int) -> Callable[[str], int]:

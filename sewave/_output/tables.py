@@ -11,6 +11,7 @@ from sewave._studies.errors import NORMS, Convergence
 Orders = Mapping[str, Sequence[float]]
 
 _COLUMNS = ("", "_stderr", "_order", "_order_stderr", "_paper_order")
+_FIRST_STEP = "* Largest at the first step, so it is mostly the error of the initial data."
 _ESCAPES = str.maketrans(
     {c: "\\" + c for c in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -20,15 +21,18 @@ _ESCAPES = str.maketrans(
 
 def text_table(result: Convergence, paper: Orders) -> str:
     """Return a block for each norm, with standard errors and the fitted order."""
-    lines = [f"{'':6}{result.variable:>10}  {'error':22}{'order':18}paper's order"]
+    lines = [
+        f"{'':6}{result.variable:>11}  {'error':22}{'order':18}" + "paper's order" * bool(paper)
+    ]
     for norm in NORMS:
         for k, row in enumerate(_rows(result, paper, norm)):
             error, order, published = _cells(row, " +- ")
+            error += " *" * _at_first_step(result, norm, k)
             size = f"{result.sizes[k]:.6g}"
-            lines.append(f"{'' if k else norm:6}{size:>10}  {error:22}{order:18}{published}")
+            lines.append(f"{'' if k else norm:6}{size:>11}  {error:22}{order:18}{published}")
         fitted = _pair(result.fitted[norm], result.fitted_stderr[norm], ".3f", ".3f", " +- ")
-        lines.append(f"{'':6}{'fitted':>10}  {'':22}{fitted}")
-    return "\n".join(line.rstrip() for line in lines)
+        lines.append(f"{'':6}{'fitted':>11}  {'':22}{fitted}")
+    return "\n".join(line.rstrip() for line in lines + _notes(result))
 
 
 def csv_table(result: Convergence, paper: Orders) -> str:
@@ -45,6 +49,7 @@ def csv_table(result: Convergence, paper: Orders) -> str:
 def latex_table(result: Convergence, paper: Orders, caption: str) -> str:
     """Return a table environment that needs no package. `caption` is plain text."""
     symbol = r"\tau" if result.variable == "tau" else "h"
+    caption = " ".join([caption, *_notes(result)])
     lines = [r"\begin{table}", r"\centering", rf"\caption{{{caption.translate(_ESCAPES)}}}"]
     lines += [
         r"\begin{tabular}{llccc}",
@@ -56,8 +61,20 @@ def latex_table(result: Convergence, paper: Orders, caption: str) -> str:
         for k, row in enumerate(_rows(result, paper, norm)):
             name = "" if k else norm.translate(_ESCAPES)
             cells = [name, f"{result.sizes[k]:.6g}", *_cells(row, r" $\pm$ ")]
+            cells[2] += " *" * _at_first_step(result, norm, k)
             lines.append(" & ".join(cells) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+
+
+def _at_first_step(result: Convergence, norm: str, level: int) -> bool:
+    """Tell whether an error in space is largest at n = 1. In time, all runs start alike."""
+    steps = result.worst_steps.get(norm)
+    return result.variable == "h" and steps is not None and bool(steps[level] == 1)
+
+
+def _notes(result: Convergence) -> list[str]:
+    marked = (_at_first_step(result, norm, k) for norm in NORMS for k in range(len(result.sizes)))
+    return [_FIRST_STEP] if any(marked) else []
 
 
 def _rows(result: Convergence, paper: Orders, norm: str) -> Iterator[Sequence[float]]:

@@ -1,9 +1,8 @@
 """Mean-square errors and their orders, with standard errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,8 @@ _GROUPS = 64  # of samples, by index, for the jackknife; part of the checkpoint 
 class Convergence:
     """The result of a study. Each dict has the keys "u_l2", "u_h1" and "v_l2".
 
-    An error is the maximum over the coarse run's times of sqrt(E |difference|^2), and "u_h1" is
-    the norm of the gradient. Standard errors are NaN if there is only one sample.
+    An error is the maximum over the coarse run's steps n >= 1 of sqrt(E |difference|^2), and "u_h1"
+    is the norm of the gradient. Standard errors are NaN if there is only one sample.
 
     Attributes:
         variable: "tau" or "h".
@@ -35,6 +34,8 @@ class Convergence:
         seed: The seed.
         backend: The backend that ran, "ensemble" or "dolfinx".
         fallback: Why "auto" did not take the ensemble backend, or None.
+        worst_steps: The n at which each error is reached. At n = 1 an error in space is mostly
+            that of projecting the initial data, and says little of the solver.
     """
 
     variable: str
@@ -49,6 +50,7 @@ class Convergence:
     seed: int
     backend: str
     fallback: str | None
+    worst_steps: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
@@ -75,14 +77,15 @@ def convergence(
     seed: int,
     engine: Engine,
 ) -> Convergence:
-    """Reduce a tally whose levels have these numbers of times.
+    """Reduce a tally whose levels have these numbers of times, t = 0 included.
 
     The levels share their paths, so their errors are correlated. The standard errors of orders
     therefore come from a jackknife over groups of samples.
     """
     groups = [tally.moments[name] for name in sorted(tally.moments)]
     total, starts = sum(groups[1:], groups[0]), np.cumsum([0, *times])
-    worst = np.array([a + total.mean[a:b].argmax(axis=0) for a, b in pairwise(starts)])
+    worst_steps = np.array([1 + total.mean[a + 1 : b].argmax(axis=0) for a, b in pairwise(starts)])
+    worst = starts[:-1, None] + worst_steps
     log_sizes = np.log(sizes)[:, None]
     centred = log_sizes - log_sizes.mean()
 
@@ -104,11 +107,21 @@ def convergence(
             spread += (n / group.count - 1) * (slopes(rest) - orders) ** 2 / len(groups)
     spread = np.sqrt(spread)
 
-    def by_norm(values: Array) -> Any:
-        return dict(zip(NORMS, values.T if values.ndim > 1 else values.tolist(), strict=True))
+    def by_norm(values: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(NORMS, values.T, strict=True))
 
     return Convergence(
-        variable, np.array(sizes), by_norm(errors), by_norm(stderr),
-        by_norm(orders[:-1]), by_norm(spread[:-1]), by_norm(orders[-1]), by_norm(spread[-1]),
-        n, seed, engine.backend.name, engine.fallback,
-    )  # fmt: skip
+        variable=variable,
+        sizes=np.array(sizes),
+        errors=by_norm(errors),
+        stderr=by_norm(stderr),
+        orders=by_norm(orders[:-1]),
+        orders_stderr=by_norm(spread[:-1]),
+        fitted=dict(zip(NORMS, orders[-1].tolist(), strict=True)),
+        fitted_stderr=dict(zip(NORMS, spread[-1].tolist(), strict=True)),
+        samples=n,
+        seed=seed,
+        backend=engine.backend.name,
+        fallback=engine.fallback,
+        worst_steps=by_norm(worst_steps),
+    )
