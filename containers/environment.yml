@@ -16,4 +16,7 @@ dependencies:
   - meshio
   - h5py
   - threadpoolctl
+  - tqdm
+  - netcdf4
+  - slepc4py
   - pip

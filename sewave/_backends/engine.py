@@ -1,35 +1,43 @@
-"""A problem and a scheme made ready to run on a backend."""
+"""An equation and a scheme made ready to run on a backend."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 
 import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.backend import REFUSALS, EnsembleBackend
 from sewave._backends.initial import InitialData
+from sewave._backends.inputs import Draw
 from sewave._backends.operators import Operators
 from sewave._backends.options import checked_options
+from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.plain import Assembler, PlainBackend
 from sewave._backends.resources import Resources, choose
+from sewave._backends.sources import Sources
 from sewave._base.checks import Array, one_of
+from sewave._base.native import CompileError
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.points import point_matrix
+from sewave._model.conditions import warn_if_in_layer
+from sewave._model.equation import Equation
 from sewave._model.expressions import check_data, depends_on, is_zero
-from sewave._model.problem import Problem
+from sewave._model.snapshot import Item, Snapshot
 from sewave._schemes.elimination import StepForms
 from sewave._schemes.feng_li_vo import FengLiVo
-from sewave._schemes.scheme import Scheme, Step
+from sewave._schemes.scheme import Scheme, Step, Uses
 
-Observable = Callable[[Any, Any], ufl.Form]
+Observable = Callable[[Expr, Expr], ufl.Form]
 
 
 class Engine:
     """All that does not depend on the step length. Collective on the mesh's communicator.
 
     Args:
-        problem: The problem.
+        equation: The problem's.
         scheme: The scheme; by default the paper's.
         backend: "auto", "ensemble" or "dolfinx".
         petsc_options: The user's.
@@ -38,17 +46,20 @@ class Engine:
         lanes: The batch width, if it must match another engine's.
 
     Attributes:
+        equation: The run's own copy.
         fallback: Why "auto" did not take the ensemble backend, or None.
+        solver: The name of the linear solver of the step's matrix, once there is a stepper.
         forms: Those of the first step, and of the others.
         inputs: The symbols that the assemblers of loads take a batch for.
+        sources: The tractions and point sources, or None.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        equation: Equation,
         scheme: Scheme | None,
         backend: str,
-        petsc_options: Mapping[str, Any] | None,
+        petsc_options: Mapping[str, object] | None,
         resources: Resources,
         steps: int,
         lanes: int | None = None,
@@ -57,42 +68,53 @@ class Engine:
             raise TypeError(f"scheme must be a scheme such as sewave.FengLiVo(), got {scheme!r}")
         one_of("backend", backend, ("auto", "ensemble", "dolfinx"))
         options = checked_options(petsc_options)
-        problem._check()
-        if problem.mesh.comm.size > 1:  # petsc4py defers the destruction of parallel objects
-            PETSc.garbage_cleanup(problem.mesh.comm)
-            PETSc.garbage_cleanup(comm_of(problem.mesh))
-        self.problem, self.scheme = problem, FengLiVo() if scheme is None else scheme
-        self.symbols = s = Step(problem)
-        self.forms = [StepForms(s, self.scheme.step(s))] * 2
+        if equation.mesh.comm.size > 1:  # petsc4py defers the destruction of parallel objects
+            PETSc.garbage_cleanup(equation.mesh.comm)
+            PETSc.garbage_cleanup(comm_of(equation.mesh))
+        self.snapshot = Snapshot(equation)
+        self.equation = equation = self.snapshot.equation
+        self.scheme, self.uses = FengLiVo() if scheme is None else scheme, Uses()
+        self.symbols = s = Step(equation, self.uses)
+        self.forms = [StepForms(s, self.uses, self.scheme.step(s))] * 2
         if type(self.scheme).first_step is not Scheme.first_step:
-            self.forms[0] = StepForms(s, self.scheme.first_step(s))
-        self.inputs = [s.u[0], s.v[0], s.u[-1], s.v[-1], s.dW, s.dZ, s.dY, *s._projections.values()]
-        width, direct = choose(problem, resources, steps, lanes)
-        self.operators = Operators(problem)
+            self.forms[0] = StepForms(s, self.uses, self.scheme.first_step(s))
+        self.inputs = [s.u[0], s.v[0], s.u[-1], s.v[-1], s.dW, s.dZ, s.dY]
+        self.inputs += self.uses.projections.values()
+        if equation.random_medium:  # each sample has its own matrices
+            if lanes not in (None, 1):
+                raise ValueError("a study cannot mix random materials with fixed ones")
+            lanes = 1
+        width, costs = choose(equation, resources, steps, lanes)
+        self.operators = Operators(equation)
         self.layout = self.operators.layout
+        self._medium_of: list[tuple[int | None, int]] = []
 
-        self.fallback = None
+        self.fallback, self.solver = None, ""
         if backend != "dolfinx":
             try:
-                times = [problem._time, s.tau]
-                self._build(EnsembleBackend(self.operators, width, direct, options, times))
+                times = [equation.clock.time, s.tau]
+                self._build(EnsembleBackend(self.operators, width, costs, options, times))
             except REFUSALS as refusal:
                 if backend == "ensemble":
                     raise ValueError(f"the ensemble backend cannot run this: {refusal}") from None
                 self.fallback = str(refusal)
+                if isinstance(refusal, CompileError):
+                    message = f"taking the much slower dolfinx backend: {refusal}"
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
         if backend == "dolfinx" or self.fallback:
-            self._build(PlainBackend(self.operators, lanes or 1, direct, options))
+            self._build(PlainBackend(self.operators, lanes or 1, costs, options))
         self.lanes = self.backend.lanes
+        self.sources = Sources(self.operators) if equation.tractions or equation.forces else None
         self.initial = InitialData("u0", self.backend), InitialData("v0", self.backend)
 
     def _build(self, backend: PlainBackend) -> None:
         self.backend, s = backend, self.symbols
 
         def assembler(*forms: ufl.Form) -> Assembler | None:
-            return None if all(map(is_zero, forms)) else backend.assembler(forms, self.inputs)
+            return None if all(map(is_zero, forms)) else self.assembler(forms, self.inputs)
 
         drift = self.operators.drift
-        self.drift = None if is_zero(drift) else backend.assembler([drift], [s.u[0]])
+        self.drift = None if is_zero(drift) else self.assembler([drift], [s.u[0]])
         self.nonlinear = depends_on(drift, [s.u[0]])
         first, later = (forms.loads for forms in self.forms)
         self.loads = [assembler(*later)] * 2
@@ -101,8 +123,47 @@ class Engine:
         used = functools.partial(depends_on, sum(first + later, ufl.Form([])))
         self.uses_dY = used([s.dY])
         self.projections = [
-            assembler(s.load(f)) if used([p]) else None for f, p in s._projections.items()
+            assembler(s.load(f)) if used([p]) else None for f, p in self.uses.projections.items()
         ]
+
+    def assembler(
+        self, forms: Sequence[ufl.Form], symbols: Sequence[Expr], any_form: bool = False
+    ) -> Assembler:
+        """Return an assembler that takes a batch for each of `symbols`.
+
+        It reads signals and random fields at the present step. With `any_form`, one form that the
+        backend cannot take goes through DOLFINx.
+        """
+        inputs = self.operators.inputs
+        drawn = [s for s in inputs.symbols if any(depends_on(form, [s]) for form in forms)]
+        if any_form:
+            assemble = self.backend.observer(forms[0], [*symbols, *drawn])
+        else:
+            assemble = self.backend.assembler(forms, [*symbols, *drawn])
+        if not drawn:
+            return assemble
+        return lambda batches: assemble([*batches, *(inputs.now[s] for s in drawn)])
+
+    def take_medium(self, draw: Draw) -> None:
+        """Check these samples' random materials, and make them the backend's."""
+        samples = [(path.seed, path.index) for path in draw.paths]
+        if samples == self._medium_of:
+            return
+        self._medium_of = []
+        draw.move(0)
+        for lane in range(self.lanes):
+            self.operators.inputs.assign(lane)
+            try:
+                with together(self.layout.comm):
+                    self.equation.medium.check(self.equation.space)
+            except ValueError as error:
+                raise LaneFailure(lane, str(error)) from None
+        self.backend.change_medium()
+        self._medium_of = samples
+
+    def bind(self, item: Item) -> Item:
+        """Return the user's UFL in the run's own symbols and copies of the data."""
+        return self.snapshot.bind(item, self.inputs)
 
     def observable_form(self, name: str, observable: Observable) -> ufl.Form:
         """Return the user's functional of (u, v), checked."""
@@ -114,18 +175,20 @@ class Engine:
                 "such as lambda u, v: ufl.inner(u, u) * ufl.dx"
             )
         with together(self.layout.comm):
-            check_data(name, form, self.problem.mesh, self.inputs)
-        return form
+            check_data(name, form, self.equation.mesh, self.inputs)
+        return self.bind(form)
 
     def observer(self, form: ufl.Form) -> Callable[[Array, Array], Array]:
         """Return a function of the batches u and v that gives the functional in each lane."""
-        assemble = self.backend.observer(form, self.inputs[:2])
+        assemble = self.assembler([form], self.inputs[:2], any_form=True)
         return lambda u, v: assemble([u, v])[0]
 
-    def receivers(self, points: Any) -> Callable[[Array], Array]:
-        """Return a function of a batch that gives its values, of shape (points, d, lanes)."""
-        matrix, layout = point_matrix(self.problem.space, points, "receivers"), self.layout
-        lanes = self.lanes
+    def receivers(self, points: ArrayLike) -> Callable[[Array], Array]:
+        """Return a function of a batch that gives its values, as (points, components, lanes)."""
+        layout, lanes = self.layout, self.lanes
+        matrix = point_matrix(layout.space, points, "receivers")
+        if self.equation.layer is not None:
+            warn_if_in_layer(self.equation.layer, points, "the receiver")
         return lambda batch: layout.total(
             matrix @ layout.ghosted(batch).reshape(-1, layout.components * lanes)
         ).reshape(-1, layout.components, lanes)

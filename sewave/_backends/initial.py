@@ -1,28 +1,35 @@
 """Initial data brought into the finite element space."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
+from ufl.core.expr import Expr
 
+from sewave._backends.inputs import Draw
+from sewave._backends.layout import zeros
 from sewave._backends.plain import PlainBackend
 from sewave._base.checks import Array, finite_array
 from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator, compile_form
 from sewave._base.parallel import together
+from sewave._mesh.bodies import all_held
+from sewave._mesh.spaces import new_function
+from sewave._model.equation import Sampled, lagrange_space
 from sewave._model.expressions import is_zero
 from sewave._model.sources import RandomData
-from sewave._noise.path import INITIAL_U, INITIAL_V, BrownianPath, random_stream
+from sewave._noise.path import INITIAL_U, INITIAL_V
 
+STREAMS = {"u0": INITIAL_U, "v0": INITIAL_V}
 _CELLS_AT_ONCE = 20_000
 
 
 class InitialData:
-    """u0 or v0 of a problem, for any batch of samples.
+    """u0 or v0 of an equation, for any batch of samples. Collective.
 
     Attributes:
         method: "ritz", "l2" or "interpolate".
@@ -30,43 +37,69 @@ class InitialData:
     """
 
     def __init__(self, name: str, backend: PlainBackend) -> None:
-        self._name, self._backend = name, backend
-        self._problem = problem = backend.operators.problem
-        self._data = self._field = problem._initial[name]
-        self._layout = backend.layout
-        self._cells = np.arange(len(problem.space.dofmap.list), dtype=np.int32)
-        self.method = "l2" if (name, problem._projection) == ("v0", "ritz") else problem._projection
-        self.random = isinstance(self._data, RandomData)
+        self._name, self._backend, self._layout = name, backend, backend.layout
+        self._equation = equation = backend.operators.equation
+        self._data = self._field = getattr(equation.initial, name)
+        self._cells = np.arange(len(equation.space.dofmap.list), dtype=np.int32)
+        projection = equation.initial.projection
+        self.method = "l2" if (name, projection) == ("v0", "ritz") else projection
         self.source = np.zeros(self._layout.rows)
-        if self._data is None or is_zero(self._data):
-            self._fixed = np.zeros((self._layout.rows, backend.lanes))
+        self._zero = self._data is None or is_zero(self._data)
+        self._random = not self._zero and (
+            isinstance(self._data, RandomData)
+            or (isinstance(self._data, Expr) and equation.holds_random_field([self._data]))
+            or (equation.random_medium and self.method != "interpolate")
+        )
+        self._fixed: Array | None = None
+        self._shift = fem.Constant(equation.mesh, 0.0)
+        if self._zero:
             return
-        if not isinstance(self._data, ufl.core.expr.Expr) or self._may_jump():
+        if not isinstance(self._data, Expr) or self._may_jump():
             # These are projected by way of a richer space, whose own error is of higher order.
-            degree = problem._degree + (0 if self.method == "interpolate" else 2)
-            richer = fem.functionspace(problem.mesh, ("Lagrange", degree, (problem._dim,)))
-            self._field = fem.Function(richer)
-        self._prepare()
-        if not self.random:
-            self.source = self._sources([self._data])[:, 0]
-            batch = np.zeros((self._layout.rows, backend.lanes))
-            batch[:, 0] = self.source
-            self._fixed = np.repeat(self._solve(batch)[:, :1], backend.lanes, axis=1)
+            degree = equation.degree + (0 if self.method == "interpolate" else 2)
+            self._field = new_function(lagrange_space(equation.mesh, degree, equation.u.ufl_shape))
+        self._right = self._prepare()
+        if not self._random:
+            self._weights()
+            self.source = self._source(self._data)
             del self._field, self._right
 
-    def __call__(self, paths: Sequence[BrownianPath]) -> Array:
-        """Return the data of these samples."""
-        if not self.random:
+    def __call__(self, draw: Draw) -> Array:
+        """Return the data of these samples, with the supports' values in the held rows."""
+        backend, operators = self._backend, self._backend.operators
+        if self._fixed is not None:
             return self._fixed
-        if any(path.seed is None for path in paths):
-            raise ValueError(f"{self._name} is random: give the BrownianPath a seed")
-        draws = [functools.partial(self.draw, path.seed, path.index) for path in paths]
-        return self._solve(self._sources(draws))
+        inputs, held = draw.move(0), None
+        if operators.motion.moving:
+            held = operators.motion.values(int(self._name == "v0"), inputs, backend.lanes)
+        at_rest = held is None or not self._layout.comm.allreduce(int(held.any()))
+        batch = zeros(self._layout.rows, backend.lanes)
+        if self._zero and at_rest:
+            pass
+        elif self._random:
+            weights = self._weights()
+            for lane, given in enumerate(self._samples(draw)):
+                operators.inputs.assign(lane)
+                batch[:, lane] = self._source(given)
+            batch = self._solve(weights, batch, held, keep=True)
+        elif held is not None:
+            batch[:] = self.source[:, None]
+            batch = self._solve(self._weights(), batch, held, keep=True)
+        else:  # one lane is enough
+            batch[:, 0] = self.source
+            batch[:] = self._solve(self._weights(), batch, None, self.method == "l2")[:, :1]
+        if held is None and not self._random:
+            self._fixed = batch
+        return batch
 
-    def draw(self, seed: Any, index: int, x: Array) -> Any:
-        """Return one sample's random data at the points x."""
-        stream = INITIAL_U if self._name == "u0" else INITIAL_V
-        return self._data.function(x, random_stream(seed, index, stream))
+    def _samples(self, draw: Draw) -> list[Expr | Sampled]:
+        if not isinstance(self._data, RandomData):
+            return [self._data] * len(draw.paths)
+
+        def values(lane: int, x: Array) -> ArrayLike:  # each call starts from the same state
+            return self._data.function(x, draw.generator(lane, self._name, STREAMS[self._name]))
+
+        return [Sampled(functools.partial(values, lane)) for lane in range(len(draw.paths))]
 
     def _may_jump(self) -> bool:
         """Tell whether a Ritz projection would miss something: UFL's gradient sees no jumps."""
@@ -79,66 +112,86 @@ class InitialData:
             )
         return bool(extract_type(self._data, ufl.classes.Condition))
 
-    def _prepare(self) -> None:
-        problem, backend = self._problem, self._backend
-        self._right: Any
+    def _prepare(self) -> Tabulator | fem.Form:
+        equation = self._equation
         if self.method == "interpolate":
-            self._right = Tabulator(problem.mesh, self._field, interpolation_points(problem.space))
-            return
-        self._weights = {"mass": 1.0}
-        psi = ufl.TestFunction(problem.space)
-        integrand = problem._inertia(self._field, psi)
+            return Tabulator(equation.mesh, self._field, interpolation_points(equation.space))
+        psi = ufl.TestFunction(equation.space)
+        integrand = equation.inertia(self._field, psi)
         if self.method == "ritz":
-            self._weights = {"stiffness": 1.0}
-            shift = 0.0
-            if not problem.bcs:  # K is singular; add M times a squared frequency of the whole body
-                x = np.repeat(backend.operators.centred_coordinates(), backend.lanes, axis=1)
-                K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
-                shift = self._weights["mass"] = K / M
-            integrand = fem.Constant(problem.mesh, shift) * integrand
+            integrand = self._shift * integrand
             if ufl.domain.extract_domains(self._field):  # UFL has no gradient of bare numbers
-                integrand += problem._elasticity(self._field, psi)
-        self._right = compile_form(integrand * problem._dx)
+                integrand += equation.restoring(self._field, psi)
+            elif equation.layer_rate is not None:
+                integrand += equation.layer_rate**2 * equation.inertia(self._field, psi)
+        return compile_form(integrand * equation.dx)
 
-    def _sources(self, data: Sequence[Any]) -> Array:
-        """Return a lane of nodal values or of right sides for each of `data`."""
-        layout = self._layout
-        columns = np.zeros((len(data), layout.local_rows))
+    @functools.cached_property
+    def _regular(self) -> bool:
+        return all_held(self._equation.space, self._backend.operators.held)
+
+    def _weights(self) -> dict[str, float]:
+        """Return the projection's matrix, and set the right side's share of the mass to match."""
+        backend = self._backend
+        if self.method != "ritz":
+            return {"mass": 1.0}
+        if self._regular:
+            return {"stiffness": 1.0}
+        # K is singular, so add M times a squared frequency of the whole mesh.
+        x = np.repeat(backend.operators.centred_coordinates(), backend.lanes, axis=1)
+        K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
+        self._shift.value = K / M
+        return {"stiffness": 1.0, "mass": K / M}
+
+    def _source(self, given: Expr | Sampled) -> Array:
+        """Return the owned nodal values, or the projection's right side."""
+        layout, local = self._layout, np.zeros(self._layout.local_rows)
         with together(layout.comm):
-            for given, column in zip(data, columns, strict=True):
-                if given is not self._field:
-                    self._interpolate(given)
-                if self.method == "interpolate":
-                    nodal = column.reshape(-1, layout.components)
-                    nodal[self._problem.space.dofmap.list] = self._right(self._cells)
-                else:
-                    fem.assemble_vector(column, self._right)
-            finite_array(self._name, columns)
-        local = columns.T.copy()
-        batch = local[: layout.rows] if self.method == "interpolate" else layout.summed(local)
-        batch[self._backend.operators.clamped] = 0.0
-        return batch
-
-    def _interpolate(self, given: Any) -> None:
-        space, tabulate = self._field.function_space, None
-        if isinstance(given, ufl.core.expr.Expr):
-            tabulate = Tabulator(space.mesh, given, interpolation_points(space))
-        nodal = self._field.x.array.reshape(-1, self._layout.components)
-        for cells in np.array_split(self._cells, 1 + len(self._cells) // _CELLS_AT_ONCE):
-            if tabulate:
-                nodal[space.dofmap.list[cells]] = tabulate(cells)
+            if given is not self._field:
+                interpolate(self._name, given, self._field)
+            if isinstance(self._right, Tabulator):
+                nodes = self._equation.space.dofmap.list
+                values = self._right(self._cells).reshape(*nodes.shape, layout.components)
+                local.reshape(-1, layout.components)[nodes] = values
             else:
-                self._field.interpolate(functools.partial(self._checked, given), cells)
+                fem.assemble_vector(local, self._right)
+            finite_array(self._name, local)
+        own = (
+            local[: layout.rows] if self.method == "interpolate" else layout.summed(local[:, None])
+        )
+        own[self._backend.operators.held] = 0.0
+        return own.ravel()
 
-    def _solve(self, sources: Array) -> Array:
-        if self.method == "interpolate":
-            return sources
-        return self._backend.solver(self._weights, self.method == "l2" or self.random)(sources)
+    def _solve(
+        self, weights: dict[str, float], sources: Array, held: Array | None, keep: bool
+    ) -> Array:
+        backend = self._backend
+        if self.method != "interpolate":
+            if held is not None:
+                sources = backend.combine([(1.0, sources), *backend.lift(weights, held)[1]])
+            sources = backend.solver(weights, keep)(sources)
+        if held is not None:
+            sources[backend.operators.held] = held
+        return sources
 
-    def _checked(self, function: Callable[[Array], Any], x: Array) -> Array:
-        values = finite_array(self._name, function(x))
-        if values.shape != (shape := (self._layout.components, x.shape[1])):
-            raise ValueError(
-                f"{self._name} must return shape (d, points) = {shape}, got shape {values.shape}"
-            )
-        return values
+
+def interpolate(name: str, given: Expr | Sampled, target: fem.Function) -> None:
+    """Set a Lagrange Function to the data at its nodes, a part of the mesh at a time. Local."""
+    space, size = target.function_space, target.function_space.dofmap.index_map_bs
+    cells = np.arange(len(space.dofmap.list), dtype=np.int32)
+    if isinstance(given, Expr):
+        tabulate = Tabulator(space.mesh, given, interpolation_points(space))
+    for part in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
+        if isinstance(given, Expr):
+            nodes = space.dofmap.list[part]
+            target.x.array.reshape(-1, size)[nodes] = tabulate(part).reshape(*nodes.shape, size)
+        else:
+            target.interpolate(functools.partial(_checked, name, given.function, size), part)
+
+
+def _checked(name: str, function: Callable[[Array], ArrayLike], size: int, x: Array) -> Array:
+    values = finite_array(name, function(x))
+    if values.shape != (size, x.shape[1]) and (size, *values.shape) != (1, x.shape[1]):
+        shape = f"(d, points) = {size, x.shape[1]}" if size > 1 else f"(points,) = {x.shape[1:]}"
+        raise ValueError(f"{name} must return shape {shape}, got shape {values.shape}")
+    return values if size > 1 else values.ravel()

@@ -9,6 +9,7 @@ import numpy as np
 
 from sewave._base.checks import Array
 from sewave._base.parallel import comm_of
+from sewave._mesh.spaces import new_function
 
 
 def address(array: np.ndarray) -> int:
@@ -46,15 +47,16 @@ class Layout:
         self.serial = self.comm.size == 1
         self.components = space.dofmap.index_map_bs
         self._map = space.dofmap.index_map
-        self.rows = self._map.size_local * self.components
+        self.nodes = self._map.size_local
+        self.rows = self.nodes * self.components
         self.local_rows = self.rows + self._map.num_ghosts * self.components
         self._buffers: dict[int, dolfinx.la.Vector] = {}
 
-    def ghosted(self, batch: Array) -> Array:
-        """Return `batch` with the ghost rows' values appended."""
+    def ghosted(self, batch: Array, components: int | None = None) -> Array:
+        """Return `batch` with the ghost rows' values appended. It may have other `components`."""
         if self.serial:
             return batch
-        buffer = self._buffer(batch)
+        buffer = self._buffer(batch, components or self.components)
         buffer.scatter_forward()
         return buffer.array.reshape(-1, batch.shape[1]).copy()
 
@@ -62,7 +64,7 @@ class Layout:
         """Return the owned rows of `local`, with other ranks' ghost rows added in."""
         if self.serial:
             return local
-        buffer = self._buffer(local)
+        buffer = self._buffer(local, self.components)
         buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return buffer.array.reshape(-1, local.shape[1])[: self.rows].copy()
 
@@ -78,19 +80,22 @@ class Layout:
 
     def function(self, values: Array, name: str) -> dolfinx.fem.Function:
         """Return a new Function with these owned values."""
-        function = dolfinx.fem.Function(self.space, name=name)
+        function = new_function(self.space, name)
         self.assign(function, values)
         return function
 
-    def assign(self, function: dolfinx.fem.Function, values: Array) -> None:
-        """Set a Function's owned values and update its ghosts."""
-        function.x.array[: self.rows] = values
+    def assign(self, symbol: dolfinx.fem.Function | dolfinx.fem.Constant, values: Array) -> None:
+        """Set a Constant, or set a Function's owned values and update its ghosts."""
+        if isinstance(symbol, dolfinx.fem.Constant):
+            symbol.value = values.reshape(symbol.ufl_shape)
+            return
+        symbol.x.array[: len(values)] = values
         if not self.serial:
-            function.x.scatter_forward()
+            symbol.x.scatter_forward()
 
-    def _buffer(self, batch: Array) -> dolfinx.la.Vector:
-        lanes = batch.shape[1]
-        if lanes not in self._buffers:
-            self._buffers[lanes] = dolfinx.la.vector(self._map, self.components * lanes)
-        self._buffers[lanes].array[: batch.size] = batch.ravel()
-        return self._buffers[lanes]
+    def _buffer(self, batch: Array, components: int) -> dolfinx.la.Vector:
+        width = components * batch.shape[1]
+        if width not in self._buffers:
+            self._buffers[width] = dolfinx.la.vector(self._map, width)
+        self._buffers[width].array[: batch.size] = batch.ravel()
+        return self._buffers[width]

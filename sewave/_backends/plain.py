@@ -1,12 +1,14 @@
 """The "dolfinx" backend: DOLFINx assembles and PETSc solves, one sample after another."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
+from sewave._backends.costs import Costs
 from sewave._backends.layout import zeros
 from sewave._backends.newton import Newton
 from sewave._backends.operators import Operators
@@ -26,23 +28,27 @@ class PlainBackend:
     Args:
         operators: The problem's matrices.
         lanes: The samples in a batch.
-        direct: Whether to factor matrices rather than iterate.
+        costs: What to pick the linear solvers by.
         options: The user's PETSc options.
+
+    Attributes:
+        solver_name: That of the linear solver that was last asked for.
     """
 
     name = "dolfinx"
+    solver_name = ""
 
     def __init__(
-        self, operators: Operators, lanes: int, direct: bool, options: Mapping[str, Any]
+        self, operators: Operators, lanes: int, costs: Costs, options: Mapping[str, object]
     ) -> None:
         self.operators, self.layout, self.lanes = operators, operators.layout, lanes
-        self._direct, self._options = direct, options
-        self._solvers: dict[Any, Callable[..., Array]] = {}
+        self._costs, self._options = costs, options
+        self._solvers: dict[object, tuple[Callable[..., Array], str]] = {}
 
-    def assembler(self, forms: Sequence[ufl.Form], inputs: Sequence[Any]) -> Assembler:
+    def assembler(self, forms: Sequence[ufl.Form], inputs: Sequence[Expr]) -> Assembler:
         """Return a function that assembles linear forms and functionals for each lane.
 
-        `inputs` are the Functions and vector Constants that differ between lanes.
+        `inputs` are the Functions and Constants that differ between lanes.
         """
         layout = self.layout
         compiled = [None if is_zero(form) else compile_form(form) for form in forms]
@@ -55,10 +61,7 @@ class PlainBackend:
             ]
             for lane in range(lanes):
                 for position, symbol in used:
-                    if isinstance(symbol, fem.Constant):
-                        symbol.value = batches[position][:, lane]
-                    else:
-                        layout.assign(symbol, batches[position][:, lane])
+                    layout.assign(symbol, batches[position][:, lane])
                 for result, form in zip(results, compiled, strict=True):
                     if form and form.rank == 0:
                         result[0, lane] = fem.assemble_scalar(form)
@@ -73,7 +76,7 @@ class PlainBackend:
 
         return assemble
 
-    def observer(self, form: ufl.Form, inputs: Sequence[Any]) -> Assembler:
+    def observer(self, form: ufl.Form, inputs: Sequence[Expr]) -> Assembler:
         """Return an assembler for one form, which no backend refuses."""
         return self.assembler([form], inputs)
 
@@ -90,16 +93,45 @@ class PlainBackend:
         """Return the named matrix times `batch`."""
         return self.layout.summed(self.operators.matrix(name) @ self.layout.ghosted(batch))
 
+    def lift(self, weights: Mapping[str, float], values: Array) -> tuple[Array, Terms]:
+        """Return a batch that has `values` in the held rows, and its part in a right side.
+
+        If x is zero in those rows, (weighted sum of matrices) (lift + x) = b makes the sum times x
+        equal to b plus these terms.
+        """
+        lift = zeros(self.layout.rows, self.lanes)
+        lift[self.operators.held] = values
+        return lift, [(-weight, self.multiply(name, lift)) for name, weight in weights.items()]
+
+    def change_medium(self) -> None:
+        """Forget all that holds the matrices, since the random fields have new values."""
+        self.operators.forget()
+        self._solvers.clear()
+
     def solver(self, weights: Mapping[str, float], keep: bool = True) -> Callable[..., Array]:
         """Return `solve(right, guess=None)` for a weighted sum of the named matrices."""
         key = frozenset((name, f"{weight:.14e}") for name, weight in weights.items())
-        solver = self._solvers.get(key) or self._new_solver(weights)
+        if key in self._solvers:
+            solver, self.solver_name = self._solvers[key]
+            return solver
+        solver = self._new_solver(weights, keep)
         if keep:
-            self._solvers[key] = solver
+            self._solvers[key] = solver, self.solver_name
         return solver
 
-    def _new_solver(self, weights: Mapping[str, float]) -> Callable[..., Array]:
-        return PetscSolver(self.operators, weights, self._direct, self._options)
+    def _method(self, weights: Mapping[str, float], lanes: int, keep: bool = True) -> str:
+        """Return the cheapest kind of solver for a weighted sum of the named matrices."""
+        sizes = {name: abs(weight) * self.operators.size(name) for name, weight in weights.items()}
+        stiffness = sum(sizes.values()) / sizes["mass"] if sizes.get("mass") else math.inf
+        return self._costs.cheapest(stiffness, list(weights) != ["mass"], lanes, keep)
+
+    def _new_solver(self, weights: Mapping[str, float], keep: bool) -> Callable[..., Array]:
+        solver = PetscSolver(self.operators, weights, self._method(weights, 1, keep), self._options)
+        self.solver_name = solver.name
+        return solver
+
+    def _newton(self, weights: Mapping[str, float], theta: float) -> Newton:
+        return Newton(self.operators, weights, theta, self._method(weights, 1), self._options)
 
     def nonlinear_solver(
         self, weights: Mapping[str, float], theta: float, drift: Assembler
@@ -108,4 +140,5 @@ class PlainBackend:
 
         The step is (weighted sum of matrices) du = known + theta f(u + du). `f_guess` is `Terms`.
         """
-        return Newton(self.operators, weights, theta, self._direct, self._options)
+        self.solver_name = "petsc newton"
+        return self._newton(weights, theta)

@@ -1,4 +1,4 @@
-"""The solver and the batch width that suit a problem's size and the memory at hand."""
+"""The batch width that suits a problem's size and the memory at hand."""
 
 import math
 import os
@@ -9,11 +9,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from sewave._backends.costs import Costs, Sparsity
 from sewave._base.parallel import together
-from sewave._mesh.points import is_simplex
-from sewave._model.problem import Problem
+from sewave._model.equation import Equation
 
-_MOST_DIRECT = {2: 600_000, 3: 25_000}  # unknowns, by dimension
 _BATCH_ENTRIES = 80_000  # doubles: enough that Python's share of a step is small
 _BATCHES_ALIVE = 32  # at the peak of a step
 
@@ -63,39 +62,45 @@ def _free_memory() -> float:
 
 
 def choose(
-    problem: Problem, resources: Resources, steps: int, lanes: int | None
-) -> tuple[int, bool]:
-    """Return the lanes of a batch, unless they are given, and whether to factor the matrices."""
-    mesh, dim, p = problem.mesh, problem._dim, problem._degree
-    ranks = mesh.comm.size
-    nodes = problem.space.dofmap.index_map.size_global
-    cells, per_cell = mesh.topology.index_map(dim).size_global, problem.space.dofmap.list.shape[1]
-    rows = dim * nodes / ranks
-    # The share of the cells' node pairs that are distinct, and the fill of nested dissection.
-    distinct = 1.4 * (p / (p + 1)) ** dim if is_simplex(mesh) else (1 - (p + 1) ** -2) ** dim
-    entries = dim**2 * cells * per_cell**2 * min(distinct, 1.0) / ranks
-    fill = entries + rows * (10 * math.log2(nodes) if dim == 2 else 30 * nodes ** (1 / 3))
-    points = cells / ranks * (problem._quadrature / 2 + 1) ** dim
-    matrices = 70 * entries + 16 * points * (dim**2 + problem.modes)
+    equation: Equation, resources: Resources, steps: int, lanes: int | None
+) -> tuple[int, Costs]:
+    """Return the lanes of a batch, unless they are given, and what to pick solvers by."""
+    mesh, dim, size = equation.mesh, equation.dim, equation.components
+    sparsity = Sparsity.of(equation)
+    rows, fill = size * sparsity.nodes, size**2 * sparsity.fill
+    cells = mesh.topology.index_map(dim).size_global / mesh.comm.size
+    points = cells * (equation.quadrature_degree / 2 + 1) ** dim
+    matrices = 70 * size**2 * sparsity.entries + 16 * points * (dim**2 + equation.modes)
+    histories = 6 * equation.modes + 3 * len(equation.clock.signals)
 
-    def need(lanes: int, direct: bool) -> float:
-        batches = 8 * lanes * (_BATCHES_ALIVE * rows + 6 * steps * problem.modes)
-        return matrices + batches + (60 * fill if direct else 0)
+    def need(lanes: int) -> float:
+        return matrices + 8 * lanes * (_BATCHES_ALIVE * rows + steps * histories)
 
-    if need(lanes or 1, False) > resources.memory:
+    if need(lanes or 1) > resources.memory:
         raise MemoryError(
-            f"this run needs about {need(lanes or 1, False) / 1e9:.2g} GB on each rank for "
-            f"{dim * nodes:,} unknowns, but has {resources.memory / 1e9:.2g} GB. Spread the mesh "
-            "over more ranks (ranks_per_sample), start fewer ranks on each node, or coarsen the "
-            "mesh. SEWAVE_MEMORY=8GB, say, overrides the memory found"
+            f"this run needs about {need(lanes or 1) / 1e9:.2g} GB on each rank for "
+            f"{round(rows * mesh.comm.size):,} unknowns, but has {resources.memory / 1e9:.2g} GB. "
+            "Spread the mesh over more ranks (ranks_per_sample), start fewer ranks on each node, "
+            "or coarsen the mesh. SEWAVE_MEMORY=8GB, say, overrides the memory found"
         )
-    direct = dim * nodes <= _MOST_DIRECT[dim] and need(lanes or 1, True) <= resources.memory
     if lanes is None:
-        widest = 16 * min(max(int(_BATCH_ENTRIES / (16 * rows)), 2), 16) if direct else 8
+        widest = 16 * min(max(int(_BATCH_ENTRIES / (16 * rows)), 2), 16)
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
-        while lanes > 1 and need(lanes, direct) > 0.8 * resources.memory:
+        # Leave room for factors, if a narrower batch would.
+        factors = 16 * fill if need(1) + 16 * fill < 0.8 * resources.memory else 0
+        while lanes > 1 and need(lanes) + factors > 0.8 * resources.memory:
             lanes = _width(lanes // 2)
-    return lanes, direct
+    batches = 1 if equation.random_medium else math.ceil(resources.samples / lanes)
+    costs = Costs(
+        sparsity=sparsity,
+        components=size,
+        serial=mesh.comm.size == 1,
+        spare=resources.memory - need(lanes),
+        solves=steps * batches,
+        # The error of a scheme of order 2 is at least of the order of 1 / steps^2.
+        tolerance=min(max(1e-3 / steps**2, 1e-12), 1e-10),
+    )
+    return lanes, costs
 
 
 def _width(samples: int) -> int:

@@ -43,7 +43,7 @@ def tags_belong_to(tags: dolfinx.mesh.MeshTags, mesh: dolfinx.mesh.Mesh) -> bool
 
 def copy_of(vector: dolfinx.la.Vector) -> dolfinx.la.Vector:
     """Return a copy that shares the original's communicators, as `Function.copy` makes."""
-    wrapped = vector._cpp_object
+    wrapped = vector._cpp_object  # noqa: SLF001
     return dolfinx.la.Vector(type(wrapped)(wrapped))
 
 

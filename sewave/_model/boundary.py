@@ -1,78 +1,133 @@
-"""Which facets are clamped, absorbing, loaded or free."""
+"""Which facets are clamped, supported, absorbing, loaded or free."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
 
 import dolfinx
 import numpy as np
-import ufl
+from dolfinx import fem
+from scipy.spatial import KDTree
 
+from sewave._base.checks import positive
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
+from sewave._mesh.entities import Indices
+from sewave._mesh.parts import Entities
+from sewave._mesh.spaces import new_function
 
-Selection = bool | str | int | Iterable[str | int]
+Key = str | int
+Selection = bool | Key | Iterable[Key]
+
+_EXCLUSIVE = [
+    ("clamped", "absorbing"),
+    ("clamped", "free"),
+    ("clamped", "tractions"),
+    ("absorbing", "free"),
+    ("supports", "free"),
+]
 
 
 class Boundary:
     """The facets that each condition holds on. Collective on the mesh's communicator.
 
-    `True` stands for all of the boundary that no argument names. If both `absorbing` and `clamped`
-    are `True`, it absorbs.
+    Args:
+        domain: The mesh with its names.
+        chosen: What each of "free", "absorbing", "clamped", "tractions" and "supports" names.
+            The first that is `True` takes all of the boundary that none names.
+
+    Attributes:
+        keys: The boundaries that each condition names.
+        rest: The condition of the unnamed facets, or None if there are none.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        clamped: Selection,
-        absorbing: Selection,
-        free: Selection,
-        loaded: Iterable[str | int],
-    ) -> None:
+    def __init__(self, domain: Domain, chosen: Mapping[str, Selection]) -> None:
         self._domain, self._mesh = domain, domain.mesh
         topology = self._mesh.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
+        self._dim = topology.dim - 1
+        topology.create_connectivity(self._dim, topology.dim)
         self._exterior = dolfinx.mesh.exterior_facet_indices(topology)
-        self._owned = topology.index_map(topology.dim - 1).size_local
+        self._owned = topology.index_map(self._dim).size_local
 
-        chosen = {"free": free, "absorbing": absorbing, "clamped": clamped, "tractions": loaded}
-        facets = {name: self._named(name, keys) for name, keys in chosen.items()}
-        for one, other in [
-            ("clamped", "absorbing"), ("clamped", "free"), ("clamped", "tractions"),
-            ("absorbing", "free"),
-        ]:  # fmt: skip
-            if self._anywhere(np.intersect1d(facets[one], facets[other])):
-                raise ValueError(f"some facets are named in both {one} and {other}")
-        rest = np.setdiff1d(self._exterior, np.concatenate(list(facets.values())))
-        for name, keys in chosen.items():
-            if isinstance(keys, bool | np.bool_) and keys:
-                facets[name] = rest
-                break
-        self.clamped = facets["clamped"] if self._anywhere(facets["clamped"]) else None
-        self.absorbing = facets["absorbing"] if self._anywhere(facets["absorbing"]) else None
+        self.keys = {name: _keys(name, selection) for name, selection in chosen.items()}
+        self._facets = {name: self._named(name, keys) for name, keys in self.keys.items()}
+        for one, other in _EXCLUSIVE:
+            if self._anywhere(np.intersect1d(self._facets[one], self._facets[other])):
+                raise ValueError(
+                    f"some facets are named in both {one} and {other}: "
+                    f"{self.keys[one]} and {self.keys[other]}"
+                )
+        rest = np.setdiff1d(self._exterior, np.concatenate(list(self._facets.values())))
+        takers = [n for n, s in chosen.items() if isinstance(s, bool | np.bool_) and s]
+        if takers:
+            self._facets[takers[0]] = rest
+        self.rest = [*takers, "free"][0] if self._anywhere(rest) else None
 
-    def measure(self, facets: np.ndarray, **options: Any) -> ufl.Measure:
-        """Return the measure of these exterior facets."""
-        facets = np.asarray(facets, dtype=np.int32)
-        dim = self._mesh.topology.dim - 1
-        tags = dolfinx.mesh.meshtags(self._mesh, dim, facets, np.ones_like(facets))
-        return ufl.Measure("ds", self._mesh, subdomain_id=1, subdomain_data=tags, **options)
+    def facets(self, condition: str) -> Entities | None:
+        """Return all facets with a condition, or None if no rank has any."""
+        facets = self._facets[condition]
+        return Entities(self._dim, facets.astype(np.int32)) if self._anywhere(facets) else None
 
-    def _anywhere(self, facets: np.ndarray) -> bool:
+    def is_point(self, key: Key) -> bool:
+        """Tell named points from a boundary."""
+        return key in self._domain.points
+
+    def side(self, key: Key) -> Entities:
+        """Return a boundary's facets."""
+        return Entities(self._dim, self._domain.facets(key))
+
+    def parts(self, key: Key) -> list[Entities]:
+        """Return a boundary's facets, or named points and any edges that they run along."""
+        if not self.is_point(key):
+            return [self.side(key)]
+        vertices, edges = self._domain.vertices(str(key)), self._domain.edges(str(key))
+        return [Entities(0, vertices), Entities(1, edges)][: 1 + self._anywhere(edges)]
+
+    def _anywhere(self, facets: Indices) -> bool:
         return comm_of(self._mesh).allreduce(len(facets)) > 0
 
-    def _named(self, name: str, keys: Any) -> np.ndarray:
-        if keys is None or isinstance(keys, bool | np.bool_):
-            keys = []
-        elif isinstance(keys, str | Integral):
-            keys = [keys]
-        elif not isinstance(keys, Iterable):
-            raise TypeError(f"{name} must be True, False or a list of boundaries, got {keys!r}")
+    def _named(self, name: str, keys: list[Key]) -> Indices:
+        holds = name in ("clamped", "supports")
         found = np.empty(0, dtype=np.int32)
         for key in keys:
+            if holds and self.is_point(key):
+                continue
             facets = self._domain.facets(key)
             inner = np.setdiff1d(facets[facets < self._owned], self._exterior)
-            if name != "clamped" and self._anywhere(inner):
+            if not holds and self._anywhere(inner):
                 raise ValueError(f"{name}: {key!r} runs inside the mesh, not on its boundary")
             found = np.union1d(found, facets)
         return found
+
+
+def _keys(name: str, selection: Selection | None) -> list[Key]:
+    if selection is None or isinstance(selection, bool | np.bool_):
+        return []
+    if isinstance(selection, str | Integral):
+        return [selection]
+    if isinstance(selection, Mapping):
+        raise TypeError(
+            f"{name} takes boundaries, and would ignore the values of a dict: to prescribe "
+            "displacements, use supports={boundary: values}"
+        )
+    if not isinstance(selection, Iterable):
+        raise TypeError(f"{name} must be True, False or a list of boundaries, got {selection!r}")
+    return list(selection)
+
+
+def layer_profile(
+    space: fem.FunctionSpace, absorbing: Entities | None, thickness: float
+) -> fem.Function:
+    """Return depth^2 / thickness^3 in the layer along the absorbing facets. Collective."""
+    thickness, comm = positive("layer", thickness), comm_of(space.mesh)
+    if absorbing is None:
+        raise ValueError("layer= lies along the absorbing sides, but none absorbs: pass absorbing=")
+    x = space.tabulate_dof_coordinates()
+    edge = KDTree(np.concatenate(comm.allgather(x[absorbing.nodes(space)])))
+    distance = edge.query(x, distance_upper_bound=thickness)[0]
+    if not comm.allreduce(int((distance >= thickness).sum())):
+        raise ValueError(f"layer={thickness:g} fills the whole mesh: it lies inside the mesh")
+    if not comm.allreduce(int(((distance > 1e-6 * thickness) & (distance < thickness)).sum())):
+        raise ValueError(f"layer={thickness:g} is thinner than a cell: it is a length")
+    profile = new_function(space, "layer")
+    profile.x.array[:] = np.maximum(thickness - distance, 0) ** 2 / thickness**3
+    return profile

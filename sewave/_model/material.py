@@ -403,16 +403,3 @@ def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> np.nda
         place = f"regions {names}" if names else "no region"
         raise ValueError(f"{count} cells have no material; they are in {place}")
     return number
-
-
-def material_fields(domain: Domain, material: Material | Mapping[Any, Material]) -> dict[str, Any]:
-    """Return lam, shear, density and any damping (alpha, beta) as UFL over the whole mesh."""
-    medium = vars(medium_of(domain, material, False))
-    return {
-        n: medium[n] for n in ("lam", "shear", "density", "alpha", "beta") if medium[n] is not None
-    }
-
-
-def check_fields(space: fem.FunctionSpace, fields: Mapping[str, Any]) -> None:
-    """Refuse material fields that are out of range inside this rank's cells."""
-    Medium(**fields).check(space)

@@ -1,61 +1,79 @@
-"""The equation in space: its mesh, material, terms and data, as UFL."""
+"""The user's statement of a problem, checked and turned into an `Equation`."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from types import EllipsisType
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from sewave._base.checks import integer, one_of
-from sewave._base.parallel import comm_of, together
+from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
-from sewave._mesh.points import point_matrix
-from sewave._model.boundary import Boundary, Selection
-from sewave._model.expressions import as_expression, as_vector, check_data
-from sewave._model.material import Material, check_fields, material_fields
-from sewave._model.sources import PointForce, RandomData
+from sewave._mesh.points import is_simplex
+from sewave._model.boundary import Boundary, Key, Selection, layer_profile
+from sewave._model.conditions import point_sources, read_supports, read_tractions
+from sewave._model.equation import (
+    Data,
+    Equation,
+    FieldInput,
+    InitialValues,
+    Sampled,
+    lagrange_space,
+)
+from sewave._model.expressions import as_expression, as_vector, dependence, terminals
+from sewave._model.material import Material, medium_of
+from sewave._model.motion import Motion
+from sewave._model.sources import MomentTensor, PointForce, RandomData
+from sewave._model.terms import Terms, is_function
+from sewave._model.walk import expressions_in
+from sewave._noise.random_field import RandomField
 
-Term = Callable[[Any, Any], Any]
-
-
-class _Time(fem.Constant):
-    """A Constant that notes being taken for a number, which would freeze a term at one time."""
-
-    taken = False
-
-    def evaluate(self, *_: Any) -> float:
-        self.taken = True  # UFL would swallow an error raised here
-        return 1.0
+Term = Callable[[Any, Any], object]
 
 
 class Problem:
     """The equation rho dv = (div sigma(u) - damping v + F) dt + G dW, with du = v dt (Itô).
 
-    All ranks that hold the mesh construct it together.
+    All ranks that hold the mesh construct it together. Its terms may hold Functions and Constants,
+    which each run copies when it starts.
 
     Args:
         domain: A DOLFINx mesh, or a `Domain` for named regions and boundaries.
         material: One `Material`, or one for each region by name or number.
-        drift: `drift(u, t)` returns F as a UFL vector. It may use grad u, x, and any Functions
-            and Constants, whose values are read when a run starts. `t` is UFL too.
+        drift: `drift(u, t)` returns F as a UFL vector. It may use grad u, x, signals and random
+            fields. `t` is UFL too.
         diffusion: `diffusion(u, t)` returns G: a vector for one Wiener process, a scalar for one
-            in each direction, or a matrix of shape (d, modes).
+            in each direction, or a matrix of shape (d, modes). For a scalar problem, a vector has
+            an entry for each process.
         u0: The initial displacement: UFL, a Function, a callable of x as for
-            `Function.interpolate`, or `RandomData`.
+            `Function.interpolate`, or `RandomData`. On a support it takes the support's value.
         v0: The initial velocity, likewise.
         projection: How the data enter the space: "ritz" (the paper's: Ritz for u0, L2 for v0),
-            "l2" or "interpolate".
+            "l2" or "interpolate". With "ritz" and no u0, a body whose supports start displaced
+            starts in static equilibrium with them.
         degree: Of the Lagrange elements.
         quadrature_degree: For F, G, tractions and initial data; by default max(4, 2 degree).
-        clamped: The boundaries where u = 0. `True` is all that no other argument names, and with
-            `False` or a list the rest is traction-free.
+        clamped: The boundaries and points where u = 0. `True` is all of the boundary that no other
+            argument names. That is the default, unless there are `supports`. With `False` or a
+            list the rest is traction-free.
+        supports: For each boundary or named point, the value of each component of u, or None to
+            leave it free; or a function of t that returns those. Values may depend on x.
         absorbing: The boundaries with dashpots. `True` is all that no other argument names.
+        layer: The thickness of the part of the mesh, along the absorbing sides, that damps waves.
         free: Traction-free boundaries to leave out of `clamped=True` or `absorbing=True`.
         tractions: For each loaded boundary, `traction(t)` returning a UFL vector.
-        forces: `PointForce`s.
+        forces: `PointForce`s and `MomentTensor`s.
+        base_acceleration: `base_acceleration(t)` returns the acceleration of the frame that the
+            supports stand in. u and v are then relative to that frame.
+        scalar: Give u one component, with the stress shear * grad u. Its terms are then scalars.
+        spectral: Integrate at the Gauss-Lobatto nodes, which makes the mass diagonal. It needs
+            intervals, quadrilaterals or hexahedra, and a degree of at most 8.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -63,137 +81,119 @@ class Problem:
         mass: The UFL bilinear form of M.
         stiffness: The UFL bilinear form of K.
         damping: The UFL bilinear form of C, or None.
-        bcs: The list of DOLFINx boundary conditions.
+        bcs: DOLFINx boundary conditions of zero, on all that is clamped or supported.
         modes: The number of Wiener processes.
     """
 
     def __init__(
         self,
-        domain: dolfinx.mesh.Mesh | Domain,
+        domain: Mesh | Domain,
         material: Material | Mapping[Any, Material],
         *,
         drift: Term | None = None,
         diffusion: Term | None = None,
-        u0: Any = None,
-        v0: Any = None,
+        u0: object = None,
+        v0: object = None,
         projection: str = "ritz",
         degree: int = 1,
         quadrature_degree: int | None = None,
-        clamped: Selection = True,
+        clamped: Selection | EllipsisType = ...,
+        supports: Mapping[Any, object] | None = None,
         absorbing: Selection = False,
+        layer: float | None = None,
         free: Selection = False,
-        tractions: Mapping[Any, Callable[[Any], Any]] | None = None,
-        forces: Sequence[PointForce] = (),
+        tractions: Mapping[Any, object] | None = None,
+        forces: Sequence[PointForce | MomentTensor] = (),
+        base_acceleration: object = None,
+        scalar: bool = False,
+        spectral: bool = False,
     ) -> None:
-        domain = _as_domain(domain)
-        self.mesh = mesh = domain.mesh
-        self._dim = dim = mesh.topology.dim
-        self._projection = one_of("projection", projection, ("ritz", "l2", "interpolate"))
-        self._degree = integer("degree", degree)
-        self._quadrature = max(4, 2 * self._degree)
-        if quadrature_degree is not None:
-            self._quadrature = integer("quadrature_degree", quadrature_degree, 0)
-        rule = {"quadrature_degree": self._quadrature}
-        self._dx = ufl.dx(domain=mesh, metadata=rule)
-        self.space = fem.functionspace(mesh, ("Lagrange", self._degree, (dim,)))
-
-        tractions = {} if tractions is None else tractions
-        if not isinstance(tractions, Mapping):
-            raise TypeError("tractions must be a dict from boundaries to functions of t")
-        boundary = Boundary(domain, clamped, absorbing, free, tractions)
-        self.bcs = []
-        if boundary.clamped is not None:
-            nodes = fem.locate_dofs_topological(self.space, dim - 1, boundary.clamped)
-            self.bcs.append(fem.dirichletbc(np.zeros(dim), nodes, self.space))
-
-        self._own_bcs = list(self.bcs)
-
-        self._material = material_fields(domain, material)
-        trial, test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        self.mass = self._inertia(trial, test) * ufl.dx(mesh)
-        self.stiffness = self._elasticity(trial, test) * ufl.dx(mesh)
-        self.damping = self._damping(trial, test, boundary)
+        domain = _as_domain(domain, scalar)
+        mesh, degree = domain.mesh, integer("degree", degree)
+        shape = () if scalar else (mesh.topology.dim,)
+        size = shape[0] if shape else 1
+        quadrature_degree = _quadrature(mesh, degree, quadrature_degree, spectral)
+        space = lagrange_space(mesh, degree, shape)
+        medium = medium_of(domain, material, bool(scalar))
+        boundary = Boundary(
+            domain,
+            {
+                "free": free,
+                "absorbing": absorbing,
+                "clamped": supports is None if isinstance(clamped, EllipsisType) else clamped,
+                "tractions": _boundaries_of("tractions", tractions),
+                "supports": _boundaries_of("supports", supports),
+            },
+        )
+        dashpots, profile = boundary.facets("absorbing"), None
+        if layer is not None:
+            profile = layer_profile(lagrange_space(mesh, degree, ()), dashpots, layer)
 
         # The user's terms are called once, on these symbols.
-        self._u = fem.Function(self.space, name="u")
-        self._time = _Time(mesh, 0.0)
-        self._t = ufl.variable(self._time)
-        self._F = as_vector("drift", self._call("drift", drift), dim)
-        self._G = _as_matrix(as_expression("diffusion", self._call("diffusion", diffusion)), dim)
-        self.modes: int = self._G.ufl_shape[1]
-        self._tractions = []
-        for key, traction in tractions.items():
-            name = f"traction on {key!r}"
-            value = self._unfrozen(name, traction(self._t)) if _is_function(traction) else traction
-            ds = boundary.measure(domain.facets(key), metadata=rule)
-            self._tractions.append((as_vector(name, value, dim), ds))
+        terms, zero = Terms(space), ufl.zero(size)
+        F = zero if drift is None else as_vector("drift", terms.of_state("drift", drift), size)
+        G = zero if diffusion is None else terms.of_state("diffusion", diffusion)
+        base = None
+        if base_acceleration is not None:
+            name = "base_acceleration"
+            base = as_vector(name, terms.read(name, terms.at_time(name, base_acceleration)), size)
+            if dependence([base], {})[base]:
+                raise ValueError(f"{name} may depend on t alone: use drift= for what varies in x")
+            F -= medium.density * base
+        held = read_supports(terms, boundary, supports or {})
+        loaded = read_tractions(terms, boundary, tractions or {}, held)
+        sources = point_sources(terms, forces, profile)
 
-        self._forces = [forces] if isinstance(forces, PointForce) else list(forces)
-        for force in self._forces:
-            if not isinstance(force, PointForce):
-                raise TypeError(f"forces must be sewave.PointForce objects, got {force!r}")
-            if len(force.direction) < dim or force.direction[dim:].any():
-                raise ValueError(f"PointForce's direction must have {dim} entries on this mesh")
-        self._force_points = [point_matrix(self.space, f.point, "PointForce") for f in self._forces]
-        self._initial = {"u0": _as_data("u0", u0, dim), "v0": _as_data("v0", v0, dim)}
-        self._check()
+        equation = Equation(
+            space=space,
+            degree=degree,
+            quadrature_degree=quadrature_degree,
+            spectral=bool(spectral),
+            medium=medium,
+            u=terms.u,
+            clock=terms.clock,
+            drift=F,
+            diffusion=_as_matrix(G, size),
+            base_acceleration=base,
+            supports=held,
+            absorbing=dashpots,
+            layer=profile,
+            tractions=loaded,
+            forces=sources,
+            initial=InitialValues(
+                _as_data("u0", u0, shape),
+                _as_data("v0", v0, shape),
+                one_of("projection", projection, ("ritz", "l2", "interpolate")),
+            ),
+            fields=(),
+        )
+        self._equation = equation = dataclasses.replace(equation, fields=_random_fields(equation))
+        equation.check()
+        _check_supports(equation)
+        self.mesh, self.space, self.modes = mesh, space, equation.modes
+        self.mass, self.stiffness = equation.mass, equation.stiffness
+        self.damping, self.bcs = equation.damping, list(equation.bcs)
 
-    def _call(self, name: str, term: Term | None) -> Any:
-        if term is None:
-            return ufl.zero(self._dim)
-        if not _is_function(term):
-            raise TypeError(f"{name} must be a function of (u, t) that returns UFL")
-        return self._unfrozen(name, term(self._u, self._t))
+    def stress(self, u: Expr) -> Expr:
+        """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar."""
+        return self._equation.medium.stress(u)
 
-    def _unfrozen(self, name: str, value: Any) -> Any:
-        if self._time.taken:
-            raise ValueError(f"{name} takes t for a number: use ufl.sin(t), not math.sin(t)")
-        return value
-
-    def _inertia(self, w: Any, psi: Any) -> Any:
-        return self._material["density"] * ufl.inner(w, psi)
-
-    def _elasticity(self, w: Any, psi: Any) -> Any:
-        lam, shear = self._material["lam"], self._material["shear"]
-        strains = ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(psi)))
-        return lam * ufl.div(w) * ufl.div(psi) + 2 * shear * strains
-
-    def _damping(self, w: Any, psi: Any, boundary: Boundary) -> ufl.Form | None:
-        """Return Rayleigh damping plus dashpots of rho vp along the normal and rho vs across."""
-        m, forms = self._material, []
-        if "alpha" in m:
-            forms.append(m["alpha"] * self._inertia(w, psi) * ufl.dx(self.mesh))
-        if "beta" in m:
-            forms.append(m["beta"] * self._elasticity(w, psi) * ufl.dx(self.mesh))
-        if boundary.absorbing is not None:
-            n = ufl.FacetNormal(self.mesh)
-            normal = ufl.dot(w, n) * ufl.dot(psi, n)
-            dashpots = ufl.sqrt(m["density"] * (m["lam"] + 2 * m["shear"])) * normal
-            dashpots += ufl.sqrt(m["density"] * m["shear"]) * (ufl.inner(w, psi) - normal)
-            forms.append(dashpots * boundary.measure(boundary.absorbing))
-        return sum(forms[1:], forms[0]) if forms else None
-
-    def _check(self) -> None:
-        """Refuse bad data. Runs call this again, since Functions and Constants can change."""
-        if self.bcs != self._own_bcs:
-            raise ValueError("problem.bcs cannot be changed: choose the boundaries with clamped=")
-        terms = [("drift", self._F), ("diffusion", self._G), *self._initial.items()]
-        terms += [*self._material.items(), *(("traction", value) for value, _ in self._tractions)]
-        with together(comm_of(self.mesh)):
-            for name, term in terms:
-                if isinstance(term, ufl.core.expr.Expr):
-                    check_data(name, term, self.mesh, [self._u, self._time])
-            check_fields(self.space, self._material)
+    def von_mises(self, u: Expr) -> Expr:
+        """Return the von Mises stress, as UFL. In plane strain it counts the stress along z."""
+        return self._equation.medium.von_mises(u)
 
 
-def checked_problem(problem: Any) -> Problem:
-    """Return `problem`, which must be one."""
+def equation_of(problem: Problem, degree: int | None = None) -> Equation:
+    """Return the equation of what must be a Problem; at another `degree`, collectively."""
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a sewave.Problem, got {type(problem).__name__}")
-    return problem
+    equation = problem._equation  # noqa: SLF001  (the one way in)
+    if problem.bcs != equation.bcs:
+        raise ValueError("problem.bcs cannot be changed: use clamped= or supports=")
+    return equation if degree is None else equation.at_degree(degree)
 
 
-def _as_domain(domain: dolfinx.mesh.Mesh | Domain) -> Domain:
+def _as_domain(domain: Mesh | Domain, scalar: bool) -> Domain:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise RuntimeError(
             f"sewave needs PETSc with real double precision, but this one has "
@@ -201,10 +201,12 @@ def _as_domain(domain: dolfinx.mesh.Mesh | Domain) -> Domain:
         )
     domain = domain if isinstance(domain, Domain) else Domain(domain)
     geometry, topology = domain.mesh.geometry, domain.mesh.topology
-    if topology.dim not in (2, 3) or geometry.dim != topology.dim:
+    if geometry.dim != topology.dim:
         raise ValueError(
-            f"the mesh must fill a 2D or 3D space, but has {topology.dim}D cells in {geometry.dim}D"
+            f"the mesh must fill its space, but has {topology.dim}D cells in {geometry.dim}D"
         )
+    if topology.dim == 1 and not scalar:
+        raise ValueError("elastic waves need a 2D or 3D mesh: for a bar, pass scalar=True")
     if geometry.x.dtype != np.float64:
         raise ValueError(f"the mesh must have float64 coordinates, got {geometry.x.dtype}")
     if comm_of(domain.mesh).allreduce(int(not np.isfinite(geometry.x).all())):
@@ -212,24 +214,64 @@ def _as_domain(domain: dolfinx.mesh.Mesh | Domain) -> Domain:
     return domain
 
 
-def _is_function(value: Any) -> bool:
-    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+def _quadrature(mesh: Mesh, degree: int, given: int | None, spectral: bool) -> int:
+    """Return the degree of the loads' rule, and refuse what spectral elements cannot be."""
+    if not spectral:
+        return max(4, 2 * degree) if given is None else integer("quadrature_degree", given, 0)
+    if is_simplex(mesh) and mesh.topology.dim > 1:
+        cell = mesh.topology.cell_type.name
+        raise ValueError(f"spectral=True needs quadrilaterals or hexahedra, but a cell is a {cell}")
+    if degree > 8:
+        raise ValueError(f"spectral=True takes a degree of at most 8, got {degree}")
+    if given is not None:
+        raise ValueError("spectral=True integrates at the nodes: leave out quadrature_degree")
+    return 2 * degree - 2
 
 
-def _as_matrix(G: Any, dim: int) -> Any:
-    """Return any of the three kinds of diffusion as a matrix with a column for each mode."""
+def _boundaries_of(name: str, conditions: Mapping[Key, object] | None) -> list[Key]:
+    if not isinstance(conditions, Mapping | None):
+        raise TypeError(f"{name} must be a dict from boundaries to values or functions of t")
+    return list(conditions or ())
+
+
+def _as_matrix(G: Expr, size: int) -> Expr:
+    """Return any kind of diffusion as a matrix with a column for each Wiener process."""
     if G.ufl_shape == ():
-        return ufl.as_matrix([[G if i == k else 0 for k in range(dim)] for i in range(dim)])
-    if G.ufl_shape == (dim,):
-        return ufl.as_matrix([[G[i]] for i in range(dim)])
-    if len(G.ufl_shape) == 2 and G.ufl_shape[0] == dim:
+        return ufl.as_matrix([[G if i == k else 0 for k in range(size)] for i in range(size)])
+    if G.ufl_shape == (size,):
+        return ufl.as_matrix([[G[i]] for i in range(size)])
+    if len(G.ufl_shape) == 1 and size == 1:
+        return ufl.as_matrix([list(G)])
+    if len(G.ufl_shape) == 2 and G.ufl_shape[0] == size:
         return G
     raise ValueError(
-        f"diffusion must have shape (), ({dim},) or ({dim}, modes), got shape {G.ufl_shape}"
+        f"diffusion must have shape (), ({size},) or ({size}, modes), got shape {G.ufl_shape}"
     )
 
 
-def _as_data(name: str, data: Any, dim: int) -> Any:
-    if data is None or isinstance(data, RandomData) or _is_function(data):
+def _as_data(name: str, data: Any, shape: tuple[int, ...]) -> Data:
+    if data is None or isinstance(data, RandomData):
         return data
-    return as_vector(name, data, dim)
+    if is_function(data):
+        return Sampled(data)
+    if shape:
+        return as_vector(name, data, *shape)
+    return as_vector(name, as_expression(name, data), 1)[0]
+
+
+def _random_fields(equation: Equation) -> tuple[FieldInput, ...]:
+    leaves = {leaf for part in expressions_in(equation) for leaf in terminals(part)}
+    fields = sorted((f for f in leaves if isinstance(f, RandomField)), key=lambda f: f.count())
+    return tuple(FieldInput(field, field.sampler) for field in fields)
+
+
+def _check_supports(equation: Equation) -> None:
+    motion = Motion(equation)
+    motion.check()
+    unknowns = equation.space.dofmap.index_map.size_global * equation.components
+    if comm_of(equation.mesh).allreduce(len(motion.rows)) == unknowns:
+        warnings.warn(
+            "the problem has no free unknown, since all its nodes are clamped or supported. Refine "
+            "the mesh or raise the degree; an unnamed boundary is clamped unless clamped=False",
+            stacklevel=3,
+        )

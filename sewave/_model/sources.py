@@ -1,4 +1,4 @@
-"""Point forces, their wavelets, and random initial data."""
+"""Point sources, their wavelets, and random initial data."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array, positive
 
@@ -16,28 +17,61 @@ class PointForce:
 
     Attributes:
         point: Anywhere in the mesh.
-        direction: A vector. It is not normalised, so its length scales the force.
-        wavelet: A function from a time to a number.
+        direction: A vector, or a number for a scalar problem. It is not normalised, so its length
+            scales the force.
+        wavelet: A function from a time to a number, such as `Ricker`, a `Signal` or a
+            `RandomSignal`. One that calls a `RandomSignal` is given the UFL time.
     """
 
-    point: Any
-    direction: Any
-    wavelet: Callable[[float], float]
+    point: ArrayLike
+    direction: ArrayLike
+    wavelet: Callable[[Any], Any]
 
     def __post_init__(self) -> None:
-        for name in ("point", "direction"):
-            vector = finite_array(f"PointForce's {name}", getattr(self, name))
-            if vector.shape not in ((2,), (3,)):
-                raise ValueError(f"PointForce's {name} must have 2 or 3 entries, got {vector}")
-            object.__setattr__(self, name, vector)
-        if not callable(self.wavelet):
-            raise TypeError(f"wavelet must be a function of time, got {self.wavelet!r}")
+        _keep_vector(self, "point")
+        _keep_vector(self, "direction")
+        _check_wavelet(self.wavelet)
 
-    def _amplitudes(self, times: Array) -> Array:
-        values = finite_array("the wavelet", [self.wavelet(float(t)) for t in times])
-        if values.size != len(times):
-            raise ValueError("the wavelet must return one number for each time")
-        return values.ravel()
+
+@dataclass(frozen=True, eq=False)
+class MomentTensor:
+    """The body force -wavelet(t) div(tensor delta), of an earthquake or an explosion at a point.
+
+    On a cell's edge the cells that meet there share it equally.
+
+    Attributes:
+        point: Anywhere in the mesh.
+        tensor: A symmetric d x d matrix; in 2D, per unit thickness. A positive multiple of the
+            identity is an explosion.
+        wavelet: The moment's history, as for `PointForce`.
+    """
+
+    point: ArrayLike
+    tensor: ArrayLike
+    wavelet: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        _keep_vector(self, "point")
+        tensor = finite_array("MomentTensor's tensor", self.tensor)
+        if tensor.shape not in ((2, 2), (3, 3)):
+            raise ValueError(f"MomentTensor's tensor must be 2 x 2 or 3 x 3, got {tensor.shape}")
+        if abs(tensor - tensor.T).max() > 1e-9 * abs(tensor).max():
+            raise ValueError(f"MomentTensor's tensor must be symmetric, got {tensor.tolist()}")
+        object.__setattr__(self, "tensor", tensor)
+        _check_wavelet(self.wavelet)
+
+
+def _keep_vector(source: PointForce | MomentTensor, name: str) -> None:
+    label = f"{type(source).__name__}'s {name}"
+    vector = np.atleast_1d(finite_array(label, getattr(source, name)))
+    if vector.shape not in ((1,), (2,), (3,)):
+        raise ValueError(f"{label} must have 1, 2 or 3 entries, got {vector}")
+    object.__setattr__(source, name, vector)
+
+
+def _check_wavelet(wavelet: object) -> None:
+    if not callable(wavelet):
+        raise TypeError(f"wavelet must be a function of time, got {wavelet!r}")
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """Increments of a Brownian path on a uniform grid."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array, integer, positive
 
 # Independent random streams of one sample. Stored results depend on these numbers.
-INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V = range(4)
+INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V, SIGNALS, FIELDS = range(6)
 
 
 def random_stream(seed: int, index: int, *stream: int) -> np.random.Generator:
@@ -48,7 +48,7 @@ class BrownianPath:
         self._keep("dZ", self.dZ)
         self._keep("dY", self._mean_dY() if self.dY is None else self.dY)
 
-    def _keep(self, name: str, value: Any) -> None:
+    def _keep(self, name: str, value: ArrayLike) -> None:
         array = finite_array(name, value)
         if array.ndim != 2 or array.size == 0:
             raise ValueError(f"{name} must have shape (steps, modes), got {array.shape}")

@@ -21,10 +21,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sewave._base.files import whole_file
-from sewave._sampling.identity import differences
+from sewave._sampling.digest import Description, differences
 from sewave._sampling.tally import Moments, Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FORMATS = (1, 2)  # which differ in the identity alone
 _INTERVAL = 2.0  # seconds between saves, or longer if writing would take over a tenth of the time
 _COPIES = 2  # a writer keeps its part before the last too, in case the last gets damaged
 
@@ -36,12 +37,13 @@ class _Part(NamedTuple):
 
 
 class Checkpoint:
-    """One rank's access to a checkpoint folder, for the run that `identity` describes."""
+    """One rank's access to a checkpoint folder, for a run with these identities by format."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], identities: dict[int, Description]) -> None:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
-        self._folder, self._identity = Path(folder), json.loads(json.dumps(identity))
+        self._folder = Path(folder)
+        self._identities = {n: json.loads(json.dumps(each)) for n, each in identities.items()}
         self._own: list[Path] = []
         self._next = time.monotonic() + _INTERVAL
 
@@ -78,7 +80,7 @@ class Checkpoint:
         started = time.monotonic()
         file = self._folder / f"part-{time.time_ns():020}-{secrets.token_hex(6)}.npz"
         try:
-            _write(file, self._identity, tally)
+            _write(file, self._identities[FORMAT_VERSION], tally)
         except OSError as error:
             message = f"cannot save the checkpoint in {self._folder}: {error.strerror}"
             if tolerated is not None and error.errno not in tolerated:
@@ -114,7 +116,9 @@ class Checkpoint:
                     draft.unlink()
 
     def _differences(self, part: _Part) -> list[str]:
-        return differences(part.header["identity"], self._identity)
+        return differences(
+            part.header["identity"], self._identities.get(part.header["version"], {})
+        )
 
     def _parts(self, quiet: bool = False) -> Iterator[_Part]:
         for file in sorted(self._folder.glob("part-*.npz")):
@@ -122,15 +126,24 @@ class Checkpoint:
             part = None
             with _unless_damaged(file, quiet), zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read("header.json"))
-                if (version := header["version"]) == FORMAT_VERSION:
+                if (version := header["version"]) in _FORMATS:
                     part = _Part(file, header, _array(archive, "samples"))
-            if version != FORMAT_VERSION:
+            if version not in _FORMATS:
                 raise ValueError(
-                    f"{file} has checkpoint format {version}, but this sewave reads format "
+                    f"{file} has checkpoint format {version}, but this sewave reads formats up to "
                     f"{FORMAT_VERSION}: upgrade sewave"
                 )
             if part:
                 yield part
+
+
+def holds_format_1(folder: object) -> bool:
+    """Tell whether a folder has a part that needs the identity of format 1."""
+    for file in Path(folder).glob("part-*.npz") if isinstance(folder, str | os.PathLike) else ():
+        with _unless_damaged(file, quiet=True), zipfile.ZipFile(file) as archive:
+            if json.loads(archive.read("header.json"))["version"] == 1:
+                return True
+    return False
 
 
 @contextmanager

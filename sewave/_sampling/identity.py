@@ -1,225 +1,220 @@
 """What a run computes, described so that a checkpoint from another run can be told apart.
 
-The description holds on any number of ranks and any DOLFINx version. Formulas enter as hashes, and
-arrays as a few sums that are compared with a tolerance. It is part of the checkpoint format.
+The equation's part is a walk of its fields, which raises at a kind of thing that it does not know.
 """
 
-import hashlib
+import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import dolfinx
 import numpy as np
 import ufl
-from ufl import classes as c
-from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from dolfinx import fem
+from ufl.core.expr import Expr
 
-from sewave._backends.ensemble.integrands import component, post_order
-from sewave._backends.initial import InitialData
+from sewave._backends.initial import interpolate
 from sewave._backends.stepper import Stepper
-from sewave._base.checks import Array
+from sewave._base.compat import coordinate_dofmap
 from sewave._base.parallel import together
-from sewave._model.expressions import terminals
-from sewave._noise.path import BrownianPath
-from sewave._sampling.numbering import Numbering
+from sewave._mesh.parts import Entities
+from sewave._mesh.spaces import new_function
+from sewave._model.equation import FieldInput, Sampled, Wavelet, lagrange_space
+from sewave._model.sources import RandomData
+from sewave._noise.path import BrownianPath, random_stream
+from sewave._noise.signals import RandomSignal, Signal
+from sewave._sampling.digest import Description, Digest, summary
+from sewave._schemes.scheme import Scheme
 
-_TOLERANCE = 1e-9
-_PROBED_SAMPLES, _PROBED_NODES = 512, 64  # of random initial data
-
-
-def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """Return the entries of two identities that differ, with their values where those are plain."""
-    found = []
-    for name in {**current, **stored}:
-        then, now = stored.get(name), current.get(name)
-        if not _same(then, now):
-            plain = isinstance(then, str | int | float) and isinstance(now, str | int | float)
-            found.append(f"{name} ({then} there, {now} here)" if plain else name)
-    return found
+_PROBED_PATHS = 32
+_AMPLIFIED = (0.01, 0.3, 2.0, 3.0, 10.0, 100.0)  # these reach what a scheme does to rare increments
 
 
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, dict) and isinstance(b, dict):
-        if set(a) == set(b) == {"sums"}:
-            limit = _TOLERANCE * max(a["sums"][0], b["sums"][0])
-            return np.allclose(a["sums"], b["sums"], rtol=0, atol=limit)
-        return not differences(a, b)
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_same, a, b))
-    return a == b
+class Identity(Digest):
+    """Describes a run as the present checkpoint format does. Collective on the mesh's ranks."""
 
+    _seed = 0
 
-def _weights(positions: Any) -> Array:
-    """Return two irregular weights in (-1, 1) for each position, the same on any machine."""
-    square = (np.asarray(positions, dtype=np.uint64)[..., None] + np.uint64(1)) ** np.uint64(2)
-    mixed = square * np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F], dtype=np.uint64)
-    return (mixed >> np.uint64(11)) / 2.0**52 - 1
-
-
-def summary(values: Any, positions: Any = None, total: Any = lambda sums: sums) -> dict[str, Any]:
-    """Return the norm and two weighted sums of an array; `total` sums over the ranks."""
-    values = np.ravel(values).astype(float)
-    positions = np.arange(values.size) if positions is None else np.ravel(positions)
-    square, *sums = total(np.array([values @ values, *(values @ _weights(positions))])).tolist()
-    return {"sums": [square**0.5, *sums]}
-
-
-class Identity:
-    """Describes the parts of a run. Collective on the mesh's communicator."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper, self._engine = stepper, stepper.engine
-        self._layout, self._problem = self._engine.layout, self._engine.problem
-        self._positions = Numbering(self._layout).positions
-        s = self._engine.symbols
-        self._names = {s.u[0]: "u", s.v[0]: "v", self._problem._time: "t", s.tau: "tau"}
-        self._names |= {symbol: f"input {k}" for k, symbol in enumerate(self._engine.inputs[2:])}
-
-    def of_run(self, kind: str, seed: int) -> dict[str, Any]:
-        """Return the problem, the scheme, the time grid and the noise."""
-        problem, engine, stepper, layout = self._problem, self._engine, self._stepper, self._layout
-        operators, mesh = engine.operators, problem.mesh
-        probe = np.repeat(_weights(self._positions)[:, :1], engine.lanes, axis=1)
-        clamped = np.zeros(layout.rows)
-        clamped[operators.clamped] = 1.0
-        x = problem.space.tabulate_dof_coordinates()[
-            : layout.rows // layout.components, : layout.components
-        ]
-        path = BrownianPath.draw(stepper.times[-1], stepper.steps, seed, 0, problem.modes)
-
-        def matrix(name: str) -> Any:
-            return operators.forms[name] and self._field(engine.backend.multiply(name, probe)[:, 0])
-
+    def of_run(self, kind: str, seed: int) -> Description:
+        """Return the equation, the scheme, the time grid and the noise."""
+        stepper, self._seed = self._stepper, seed
+        path = BrownianPath.draw(stepper.times[-1], stepper.steps, seed, 0, self._equation.modes)
         return {
             "kind of run": kind,
-            "mesh": [
-                mesh.topology.cell_type.name, problem.space.dofmap.index_map.size_global,
-                self._field(x), self._field(operators.centred_coordinates()),
-            ],
-            "degree": problem._degree,
-            "quadrature_degree": problem._quadrature,
-            "material": [matrix("mass"), matrix("stiffness")],
-            "damping or absorbing boundaries": matrix("damping"),
-            "clamped boundaries": self._field(clamped),
-            "drift": self._expression(problem._F),
-            "diffusion": self._expression(problem._G),
-            "tractions": [
-                [self._expression(value), self._entities(ds.subdomain_data(), 1)]
-                for value, ds in problem._tractions
-            ],
-            "forces": [
-                [summary(force.point), summary(force.direction), summary(amplitudes)]
-                for force, amplitudes in zip(problem._forces, stepper.amplitudes.T, strict=True)
-            ],
-            "initial data": [self._initial(data, seed, x) for data in engine.initial],
+            **self.of_equation(),
             **self.of_scheme(),
             "T": path.T,
             "steps": path.steps,
             "seed": seed,
             "random numbers": summary(path.dW),
-        }  # fmt: skip
+        }
 
-    def of_scheme(self) -> dict[str, Any]:
-        """Return the scheme's name and settings and, if it is the user's, its equations."""
+    def of_equation(self) -> Description:
+        """Return all that the equation holds."""
+        return self._fields(self._equation)
+
+    def of_reference(self, levels: Sequence[Stepper]) -> Description:
+        """Return what a time study needs besides `of_run` of its last level."""
+        return {
+            "reference_scheme": self.of_scheme(),
+            "forces on the reference's grid": self.of(self._equation.forces),
+            "scheme on the coarser grids": [Identity(s).of_scheme() for s in levels[:-1]],
+        }
+
+    def of_scheme(self) -> Description:
+        """Return the scheme's name and settings and, if it is the user's, what it does."""
         engine = self._engine
-        equations: list[Any] = []
-        if not type(engine.scheme).__module__.startswith("sewave."):
-            equations += map(self._expression, engine.symbols._projections)
-            for forms in engine.forms:
-                recipe = forms.recipe(self._stepper.tau)
-                weights = {"theta": recipe.theta, **recipe.matrices}
-                weights |= {f"{k} for u": w for k, w in recipe.known.items()}
-                weights |= {f"{k} for v": w for k, w in recipe.velocity.items()}
-                equations.append([{k: summary(w) for k, w in weights.items()}])
-                equations += map(self.of_form, forms.loads)
         name = re.sub(r" at 0x[0-9a-f]+", "", repr(engine.scheme))  # addresses differ by process
-        return {"scheme": name, "scheme's equations": equations}
+        if type(engine.scheme).__module__.startswith("sewave."):
+            return {"scheme": name, "scheme's equations": []}
+        equations: list[object] = [self._expression(f) for f in engine.uses.projections]
+        for forms in engine.forms:
+            recipe = forms.recipe(self._stepper.tau)
+            factors = {"theta": recipe.theta, **recipe.matrices}
+            factors |= {f"{k} for u": w for k, w in recipe.known.items()}
+            factors |= {f"{k} for v": w for k, w in recipe.velocity.items()}
+            equations.append([{k: summary(w) for k, w in factors.items()}])
+            equations += map(self.of_form, forms.loads)
+        return {"scheme": name, "scheme's equations": equations, **self._increments()}
 
-    def of_form(self, form: ufl.Form) -> list[Any]:
+    def of_form(self, form: ufl.Form) -> list[object]:
         """Return a functional of (u, v)."""
         return [
             [
-                integral.integral_type(), repr(integral.subdomain_id()), repr(integral.metadata()),
+                integral.integral_type(),
+                self.of(integral.metadata()),
                 self._expression(integral.integrand()),
-                self._entities(integral.subdomain_data(), integral.subdomain_id()),
+                self._subdomain(integral),
             ]
             for integral in form.integrals()
-        ]  # fmt: skip
+        ]
 
-    def _initial(self, data: InitialData, seed: int, x: Array) -> list[Any]:
-        """Return the data before any solver has touched them; random ones at a few nodes."""
-        if not data.random:
-            return [data.method, self._field(data.source)]
-        nodes, count = (
-            self._positions[:: x.shape[1]] // x.shape[1],
-            self._problem.space.dofmap.index_map.size_global,
-        )
-        points = np.zeros((3, _PROBED_NODES))
-        for k in range(_PROBED_NODES):
-            points[: x.shape[1], k] = x[nodes == int(count * (k * 0.618034 % 1))].sum(axis=0)
-        points = self._layout.total(points)
+    def of(self, part: object, name: str = "") -> object:
+        """Return any part of an equation. `name` is that of the field that holds it."""
+        match part:
+            case None | bool() | int() | str():
+                return part
+            case float() | np.ndarray() | np.number():
+                return summary(part)
+            case tuple() | list():
+                return [self.of(item) for item in part]
+            case Mapping():
+                return {str(key): self.of(item) for key, item in part.items()}
+            case Expr():
+                return self._expression(part)
+            case fem.FunctionSpace():
+                return self._space(part)
+            case Entities():
+                return self._entities(part)
+            case Wavelet():
+                return summary(part(self._stepper.times))
+            case Sampled():
+                return self._sampled(name, part)
+            case RandomData():
+                return self._random_data(name, part, self._seed)
+            case Signal():
+                return [summary(part.times), summary(np.diff(part.times)), summary(part.values)]
+            case RandomSignal():
+                return summary(part.draw([random_stream(0, 0)], self._stepper.times))
+            case FieldInput():
+                sample = self._engine.operators.inputs.samplers[part.symbol](random_stream(0, 0))
+                return self._by_cell(sample[self._equation.space.dofmap.list])
+        if not dataclasses.is_dataclass(part):
+            raise TypeError(
+                f"a checkpoint cannot describe {name or part!r}, a {type(part).__name__}"
+            )
+        return self._fields(part)
+
+    def _fields(self, part: object) -> Description:
+        """Leave out what is empty, so that a field that is added later changes no identity."""
+        described = {}
+        for field in dataclasses.fields(part):  # type: ignore[arg-type]
+            value = self.of(getattr(part, field.name), field.name) if field.compare else None
+            if value is not None and value is not False and value not in ([], {}):
+                described[field.metadata.get("label", field.name)] = value
+        return described
+
+    def _space(self, space: fem.FunctionSpace) -> list[object]:
+        mesh, layout = space.mesh, self._layout
+        centre = layout.total(self._x.sum(axis=0)) / space.dofmap.index_map.size_global
+        corners = mesh.geometry.x[coordinate_dofmap(mesh), : len(centre)]
+        return [
+            mesh.topology.cell_type.name,
+            [space.dofmap.index_map.size_global, layout.components],
+            self._by_cell(corners),
+            self._by_cell(corners - centre),  # a mesh may lie far from the origin
+            self._field(np.repeat(self._x.sum(axis=1) - centre.sum(), layout.components)),
+        ]
+
+    def _function(self, function: fem.Function) -> object:
+        """Take cellwise tables by column, since a material's values differ vastly in size."""
+        dofmap, element = function.function_space.dofmap, function.ufl_element()
+        kind = [element.embedded_superdegree, element.sobolev_space.name]
+        if element.embedded_superdegree > 0:
+            return [kind, self._mixed(function)]
+        columns = function.x.array.reshape(-1, dofmap.bs).T
+        return [kind, *(self._by_cell(column[dofmap.list]) for column in columns)]
+
+    def _entities(self, entities: Entities) -> list[object]:
+        """Return which of its own entities each cell has in the set."""
+        topology = self._equation.mesh.topology
+        index_map = topology.index_map(entities.dim)
+        inside = dolfinx.la.vector(index_map)
+        inside.array[entities.indices] = 1.0
+        inside.scatter_reverse(dolfinx.la.InsertMode.add)
+        inside.scatter_forward()
+        return [entities.dim, self._by_cell(inside.array[self._of_cells(entities.dim)] > 0)]
+
+    def _of_cells(self, dim: int) -> np.ndarray:
+        """Return each local cell's entities of a dimension."""
+        mesh = self._equation.mesh
+        mesh.topology.create_connectivity(mesh.topology.dim, dim)
+        width = dolfinx.cpp.mesh.cell_num_entities(mesh.topology.cell_type, dim)
+        return mesh.topology.connectivity(mesh.topology.dim, dim).array.reshape(-1, width)
+
+    def _subdomain(self, integral: ufl.Integral) -> object:
+        """Return the entities that an integral runs over, from tags or from lists of them."""
+        data, ids = integral.subdomain_data(), np.ravel(integral.subdomain_id()).tolist()
+        if data is None or ids == ["everywhere"]:
+            return repr(ids)
+        if isinstance(data, dolfinx.mesh.MeshTags):
+            sets = [Entities(data.dim, data.indices[data.values == number]) for number in ids]
+            return self.of(sets)
+        if not isinstance(data, Sequence):
+            raise TypeError(f"a checkpoint cannot describe subdomain_data of type {type(data)}")
+        # Lists hold cells or (cell, facet) pairs. They may repeat one, and fix a facet's "+" side.
+        dim, kind = self._equation.dim, integral.integral_type()
+        width = {"cell": 1, "interior_facet": 4}.get(kind, 2)
+        listed = [np.reshape(rows, (-1, width)) for number, rows in data if number in ids]
+        rows = np.vstack([np.empty((0, width)), *listed]).astype(int)
+        counts = np.zeros(self._of_cells(dim - 1).shape)
+        np.add.at(counts, (rows[:, 0], rows[:, 1] if width > 1 else 0), 1)
+        return self._by_cell(counts)
+
+    def _sampled(self, name: str, data: Sampled) -> object:
+        """Return a callable's values at all the points that a projection takes."""
+        equation = self._equation
+        degree = equation.degree + 2 * (equation.initial.projection != "interpolate")
+        field = new_function(lagrange_space(equation.mesh, degree, equation.u.ufl_shape))
         with together(self._layout.comm):
-            draws = [data.draw(seed, index, points) for index in range(_PROBED_SAMPLES)]
-        return [data.method, summary(np.nan_to_num(draws))]
+            interpolate(name, data, field)
+        return self._function(field)
 
-    def _field(self, values: Array) -> dict[str, Any]:
-        return summary(values, self._positions, self._layout.total)
-
-    def _expression(self, expression: Any) -> list[Any]:
-        """Return a hash of the formula, with the values of its Constants, then its Functions."""
-        expression = strip_variables(expand_derivatives(expression))
-        scalars = [expand_indices(expression[i]) for i in np.ndindex(expression.ufl_shape)]
-        functions = {f for f in terminals(expression) if isinstance(f, dolfinx.fem.Function)}
-        ordered = sorted(functions - set(self._names), key=lambda f: f.count())
-        names = self._names | {f: f"f{k}" for k, f in enumerate(ordered)}
-        return [_formula(scalars, names), *map(self._function, ordered)]
-
-    def _function(self, function: dolfinx.fem.Function) -> dict[str, Any]:
-        dofmap, topology = function.function_space.dofmap, self._problem.mesh.topology
-        cells = topology.index_map(topology.dim).size_local
-        nodal = function.x.array.reshape(-1, dofmap.bs) @ _weights(np.arange(dofmap.bs))[:, 0]
-        values = nodal[dofmap.list[:cells]]
-        first = np.asarray(topology.original_cell_index[:cells], dtype=np.int64) * values.shape[1]
-        return summary(values, first[:, None] + np.arange(values.shape[1]), self._layout.total)
-
-    def _entities(self, tags: Any, numbers: Any) -> dict[str, Any] | None:
-        """Return the tagged cells or facets by way of the nodes that they touch."""
-        if not isinstance(tags, dolfinx.mesh.MeshTags):
-            return None
-        space = self._problem.space
-        space.mesh.topology.create_connectivity(tags.dim, space.mesh.topology.dim)
-        entities = tags.indices[np.isin(tags.values, numbers)]
-        touched = np.zeros(
-            (self._layout.local_rows // self._layout.components, self._layout.components)
-        )
-        touched[dolfinx.fem.locate_dofs_topological(space, tags.dim, entities)] = 1.0
-        return self._field(touched.ravel()[: self._layout.rows])
+    def _increments(self) -> Description:
+        """Return what a scheme's own `prepare` makes of some paths."""
+        scheme, stepper = self._engine.scheme, self._stepper
+        if type(scheme).prepare is Scheme.prepare:
+            return {}
+        grid = stepper.times[-1], stepper.steps, self._seed
+        paths = [BrownianPath.draw(*grid, i, self._equation.modes) for i in range(_PROBED_PATHS)]
+        for factor, path in zip(_AMPLIFIED, paths, strict=False):
+            louder = factor * path.dW, factor * path.dZ
+            paths.append(BrownianPath(path.T, *louder, seed=path.seed, index=path.index))
+        with together(self._layout.comm):
+            prepared = [scheme.prepare(path) for path in paths]
+        by_kind = ([getattr(path, name) for path in prepared] for name in ("dW", "dZ", "dY"))
+        return {"scheme's prepare": [summary(arrays) for arrays in by_kind]}
 
 
-def _formula(scalars: Sequence[Any], names: Mapping[Any, str]) -> str:
-    """Hash scalar expressions, whatever order UFL has given the terms of sums and products."""
-    hashes: dict[Any, str] = {}
-    for node in post_order(scalars, lambda node: isinstance(component(node)[0], ufl.Constant)):
-        symbol, index = component(node)
-        if symbol in names:
-            text = f"{names[symbol]}{index}"
-        elif isinstance(symbol, ufl.Constant):
-            text = f"{float(symbol.value[index]):.12g}"
-        elif isinstance(node, c.ScalarValue | c.Zero):
-            text = f"{float(node):.12g}"
-        elif isinstance(node, c.MultiIndex):
-            text = str([int(i) for i in node])
-        elif isinstance(node, c.Conj | c.Real):
-            hashes[node] = hashes[node.ufl_operands[0]]
-            continue
-        else:
-            operands = [hashes[operand] for operand in node.ufl_operands]
-            commutes = isinstance(node, c.Sum | c.Product)
-            text = f"{type(node).__name__}{sorted(operands) if commutes else operands}"
-        hashes[node] = _hash(text)
-    return _hash(str([hashes[scalar] for scalar in scalars]))
-
-
-def _hash(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+# Describes a whole run, given the class that describes each of its steppers.
+Describe = Callable[[type[Identity]], Description]

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.fem import FunctionSpace
 
 from sewave._backends.engine import Engine, Observable
 from sewave._backends.layout import Layout
@@ -15,9 +16,10 @@ from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, finite_array, integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
-from sewave._model.problem import Problem
+from sewave._model.problem import Problem, equation_of
+from sewave._sampling.digest import Description, summary
 from sewave._sampling.estimate import Estimate, FieldStatistics, Traces, step_at
-from sewave._sampling.identity import Identity, summary
+from sewave._sampling.identity import Identity
 from sewave._sampling.numbering import Numbering
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Moments, Tally
@@ -73,11 +75,12 @@ def monte_carlo(
     """
     sampler = Sampler(comm, ranks_per_sample, progress)
     with together(comm):
-        paths = Paths(T, steps, seed, sampler.admit(problem).modes)
+        equation = equation_of(sampler.admit(problem))
+        paths = Paths(T, steps, seed, equation.modes)
         samples = integer("samples", samples)
     sampler.agree(samples=samples, **vars(paths))
     with together(comm):
-        engine = Engine(problem, scheme, backend, petsc_options, sampler.resources(samples), steps)
+        engine = Engine(equation, scheme, backend, petsc_options, sampler.resources(samples), steps)
         run = _Run(
             Stepper(engine, T, steps),
             paths,
@@ -131,7 +134,7 @@ class _Run:
             self._engine,
             0 if self._points is None else len(np.atleast_2d(self._points)),
         )
-        unknowns = engine.layout.components * engine.problem.space.dofmap.index_map.size_global
+        unknowns = engine.layout.components * engine.equation.space.dofmap.index_map.size_global
         trace = (self._stepper.steps + 1) * points * engine.layout.components
         numbers = trace * (min(self._kept, samples) + engine.lanes + 4) + points * samples
         if (need := 4 * 8 * (numbers + 8 * unknowns * len(self._field_steps))) > memory:
@@ -140,8 +143,8 @@ class _Run:
                 f"{memory / 1e9:.2g} GB. Lower kept_traces, or take fewer receivers or field_times"
             )
 
-    def identity(self) -> dict[str, Any]:
-        describe = Identity(self._stepper)
+    def identity(self, kind: type[Identity]) -> Description:
+        describe = kind(self._stepper)
         return describe.of_run("monte_carlo", self._paths.seed) | {
             "observables": {name: describe.of_form(form) for name, form in self._forms.items()},
             "moments": self._powers,
@@ -191,7 +194,7 @@ class _Run:
             for step in self._field_steps:
                 whole = tally.moments[f"{name}-{step}"]
                 own = Moments(whole.count, whole.sums[:, self._numbering.positions])
-                fields[name, step] = functools.partial(_functions, engine.layout, name, own)
+                fields[name, step] = functools.partial(_functions, engine.equation.space, name, own)
         return Estimate(
             times=self._stepper.times,
             mean=dict(zip(self._names, values.mean, strict=True)),
@@ -209,7 +212,8 @@ def _statistics(moments: Moments) -> tuple[Array, Array, Array, Array]:
     return moments.mean, moments.stderr, moments.variance, moments.variance_stderr
 
 
-def _functions(layout: Layout, name: str, moments: Moments) -> FieldStatistics:
-    """Make the Functions on request, since each takes up a communicator."""
+def _functions(space: FunctionSpace, name: str, moments: Moments) -> FieldStatistics:
+    """Make the Functions on request."""
+    layout = Layout(space)
     named = zip(FieldStatistics._fields, _statistics(moments), strict=True)
     return FieldStatistics(*(layout.function(values, f"{name}_{kind}") for kind, values in named))

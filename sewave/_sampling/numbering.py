@@ -6,6 +6,7 @@ import numpy as np
 
 from sewave._backends.layout import Layout
 from sewave._base.checks import Array
+from sewave._mesh.parts import cell_numbers
 
 
 class Numbering:
@@ -16,11 +17,9 @@ class Numbering:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, space = layout, layout.space
-        topology, index_map = space.mesh.topology, space.dofmap.index_map
-        cells = topology.index_map(topology.dim).size_local
-        nodes = space.dofmap.list[:cells]
-        places = np.asarray(topology.original_cell_index[:cells], dtype=np.int64)[:, None]
-        places = places * nodes.shape[1] + np.arange(nodes.shape[1])
+        cells, index_map = cell_numbers(space.mesh), space.dofmap.index_map
+        nodes = space.dofmap.list[: len(cells)]
+        places = cells[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
         first = np.full(index_map.size_global, np.iinfo(np.int64).max)
         np.minimum.at(first, index_map.local_to_global(nodes.ravel()), places.ravel())
         layout.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)

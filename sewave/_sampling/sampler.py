@@ -14,11 +14,13 @@ from sewave._backends.resources import Resources, memory_per_rank
 from sewave._base.checks import integer, positive
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, together, wait_until
-from sewave._model.problem import Problem, checked_problem
+from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
-from sewave._sampling.checkpoint import Checkpoint
+from sewave._sampling.checkpoint import FORMAT_VERSION, Checkpoint, holds_format_1
+from sewave._sampling.digest import Description, differences
 from sewave._sampling.dispatch import Dispatcher
-from sewave._sampling.identity import differences
+from sewave._sampling.identity import Describe, Identity
+from sewave._sampling.identity_1 import Identity1
 from sewave._sampling.tally import Tally
 
 Progress = Callable[[int, int], object]
@@ -89,7 +91,7 @@ class Sampler:
 
     def admit(self, problem: Problem) -> Problem:
         """Return `problem` if its mesh is spread as the groups are. Not collective."""
-        mesh = comm_of(checked_problem(problem).mesh)
+        mesh = comm_of(equation_of(problem).mesh)
         if mesh.size != self._group_size:
             raise ValueError(
                 f"the mesh is spread over {mesh.size} of the sampling ranks, but ranks_per_sample "
@@ -111,24 +113,32 @@ class Sampler:
         if differing := [name for name in settings if len({repr(s[name]) for s in everyone}) > 1]:
             raise ValueError(f"all ranks must pass the same {', '.join(differing)}")
 
-    def identify(self, describe: Callable[[], dict[str, Any]], stored: bool) -> dict[str, Any]:
-        """Return the run's identity if it is to be stored, and refuse ranks whose runs differ."""
-        identity = {}
+    def identify(self, describe: Describe, folder: object) -> dict[int, Description]:
+        """Return the run's identity in each format that a checkpoint in `folder` needs.
+
+        It also refuses ranks whose runs differ.
+        """
+        if len(set(self.comm.allgather(folder is None))) > 1:
+            raise ValueError("all ranks must pass the same checkpoint, but some pass none")
+        kinds = {FORMAT_VERSION: Identity}
+        if self.comm.bcast(self.comm.rank == 0 and holds_format_1(folder)):
+            kinds[1] = Identity1
+        identities: dict[int, Description] = {FORMAT_VERSION: {}}
         with together(self.comm):
-            if stored or self._groups > 1:
-                identity = describe()
-        first = self.comm.bcast(identity)
+            if folder is not None or self._groups > 1:
+                identities = {version: describe(kind) for version, kind in kinds.items()}
+        first = self.comm.bcast(identities)
         with together(self.comm):
-            if differing := differences(first, identity):
+            if differing := differences(first[FORMAT_VERSION], identities[FORMAT_VERSION]):
                 raise ValueError(
                     f"all ranks must set up the same run, but rank {self.comm.rank} differs from "
                     f"rank 0 in: {'; '.join(differing)}. Seed any random data"
                 )
         return first
 
-    def open(self, folder: Any, describe: Callable[[], dict[str, Any]]) -> Checkpoint | None:
+    def open(self, folder: Any, describe: Describe) -> Checkpoint | None:
         """Call `identify`, and return the checkpoint in `folder` unless that is None."""
-        identity = self.identify(describe, folder is not None)
+        identity = self.identify(describe, folder)
         with together(self.comm):
             store = None if folder is None else Checkpoint(folder, identity)
         return store

@@ -1,5 +1,6 @@
 """One sample on one path."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,13 @@ from dolfinx import fem
 
 from sewave._backends.engine import Engine
 from sewave._backends.resources import Resources, memory_per_rank
-from sewave._backends.stepper import State, Stepper
+from sewave._backends.state import State
+from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of, together
-from sewave._model.problem import Problem, checked_problem
+from sewave._mesh.spaces import new_function
+from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
 from sewave._schemes.scheme import Scheme
 
@@ -67,24 +70,25 @@ def solve(
     Raises:
         SolverError: If a step diverges or gives NaN.
     """
-    comm = comm_of(checked_problem(problem).mesh)
+    equation = equation_of(problem)
+    comm = comm_of(equation.mesh)
     if not isinstance(path, BrownianPath):
         raise TypeError(f"path must be a sewave.BrownianPath, got {type(path).__name__}")
-    if path.modes < problem.modes:
+    if path.modes < equation.modes:
         raise ValueError(
-            f"the diffusion has {problem.modes} modes but the path has only {path.modes}: "
-            f"draw it with modes={problem.modes}"
+            f"the diffusion has {equation.modes} modes but the path has only {path.modes}: "
+            f"draw it with modes={equation.modes}"
         )
     if not (callback is None or callable(callback)):
         raise TypeError("callback must be a function of (step, t, u, v)")
     if len(set(comm.allgather((path.T, path.steps, float(path.dW.sum()))))) > 1:
         raise ValueError("the ranks that share the mesh must pass the same path")
     resources = Resources(memory_per_rank(comm), samples=1)
-    engine = Engine(problem, scheme, backend, petsc_options, resources, path.steps)
+    engine = Engine(equation, scheme, backend, petsc_options, resources, path.steps)
     record = None if receivers is None else engine.receivers(receivers)
     stepper, layout = Stepper(engine, path.T, path.steps), engine.layout
 
-    fields = fem.Function(problem.space, name="u"), fem.Function(problem.space, name="v")
+    fields = new_function(equation.space, "u"), new_function(equation.space, "v")
 
     def show(state: State) -> None:
         layout.assign(fields[0], state.u[:, 0])
@@ -99,6 +103,12 @@ def solve(
             show(state)
             with together(comm):
                 callback(step, float(stepper.times[step]), *fields)
+    if callback and engine.snapshot.outdated():
+        warnings.warn(
+            "a Constant or Function of the problem changed during the run, which had copied them "
+            "at its start and so ignored it. Write a load that changes as a function of t",
+            stacklevel=3,
+        )
     show(state)
     return Solution(
         *fields, stepper.times, np.array(energy), np.array(traces) if record else None,

@@ -2,17 +2,18 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
-from ufl.utils.stacks import StackDict
+from ufl.core.expr import Expr
 
-from sewave._model.expressions import depends_on, is_zero, terminals
-from sewave._schemes.scheme import Equations, Step
+from sewave._base.checks import Array
+from sewave._model.evaluation import evaluate
+from sewave._model.expressions import depends_on, is_zero, scalars_of, terminals
+from sewave._schemes.scheme import Equations, Step, Uses
 
 # (operator, field, level), such as ("mass", "v", 0). Drifts are ("drift", "f", level), the loads of
-# the two equations ("load", "", 0 or 1), and u^{n+1} - u^n is the field ("du", 1).
+# the two equations ("load", "", 0 or 1), u^{n+1} - u^n is the field ("du", 1), and M^-1 force "a".
 Weights = dict[tuple[str, str, int], float]
 
 
@@ -29,7 +30,7 @@ class Recipe:
 class StepForms:
     """A scheme's equations, split into weighted operators and one load for each equation."""
 
-    def __init__(self, step: Step, equations: Equations) -> None:
+    def __init__(self, step: Step, uses: Uses, equations: Equations) -> None:
         if (
             not isinstance(equations, tuple | list)
             or [type(e) for e in equations] != [ufl.Form] * 2
@@ -38,7 +39,8 @@ class StepForms:
         self._step = step
         self._fields = {("u", k): f for k, f in step.u.items()}
         self._fields |= {("v", k): f for k, f in step.v.items()}
-        self._terms: list[list[tuple[str, Any, Any]]] = [[], []]
+        self._fields |= {("a", k): f for k, f in uses.accelerations.items()}
+        self._terms: list[list[tuple[str, Expr, Expr]]] = [[], []]
         self.loads: list[ufl.Form] = []
         for terms, equation in zip(self._terms, equations, strict=True):
             load = []
@@ -48,10 +50,13 @@ class StepForms:
                 if (number := integral.metadata().get("term")) is None:
                     load.append(integral)
                 elif number >= 0:
-                    kind, argument, original = step._terms[number]
+                    kind, argument, original = uses.terms[number]
                     terms.append((kind, argument, ufl.replace(integral.integrand(), {original: 1})))
             self.loads.append(ufl.Form(load))
-        if any(depends_on(f, [step.u[1], step.v[1]]) for f in [*self.loads, *step._projections]):
+        loads = [*self.loads, *uses.projections]
+        if any(depends_on(f, uses.accelerations.values()) for f in loads):
+            raise ValueError("a scheme's accelerations go in mass, damping or stiffness")
+        if any(depends_on(f, [step.u[1], step.v[1]]) for f in loads):
             raise ValueError("a scheme's loads must be known at t_n, but one holds u[1] or v[1]")
 
     def recipe(self, tau: float) -> Recipe:
@@ -72,6 +77,8 @@ class StepForms:
         rest = {k: second.get(k, 0.0) + factor * velocity.get(k, 0.0) for k in second | velocity}
         if not (scale := rest.get(("mass", "du", 1))):
             raise ValueError("the scheme's two equations do not determine u[1]")
+        if any(key[1:] == ("a", 1) and weight for key, weight in rest.items()):
+            raise ValueError("acceleration(1) may enter v[1], and not u[1]")
         return Recipe(
             matrices={k[0]: w / scale for k, w in rest.items() if k[1] == "du" and w},
             theta=-rest.pop(("drift", "f", 1), 0.0) / scale,
@@ -84,7 +91,7 @@ class StepForms:
         if self.loads[equation].integrals():
             weights["load", "", equation] = 1.0
         for kind, argument, factor in self._terms[equation]:
-            weight = self._evaluate(factor, {})
+            weight = float(self._evaluate(factor, {})[0])
             if kind == "drift":
                 weights[kind, "f", argument] += weight
                 continue
@@ -95,27 +102,27 @@ class StepForms:
                 weights[kind, name, level] += weight * share
         return dict(weights)
 
-    def _combination(self, w: Any) -> dict[tuple[str, int], float]:
+    def _combination(self, w: Expr) -> dict[tuple[str, int], float]:
         """Return the share of each field in `w`, and refuse all but a linear combination."""
         fields = {key: f for key, f in self._fields.items() if depends_on(w, [f])}
         ones = np.ones(w.ufl_shape)
         shares = {
-            key: self._evaluate(w[0], {g: ones * (g is f) for g in fields.values()})
+            key: float(self._evaluate(w, {g: ones * (g is f) for g in fields.values()})[0])
             for key, f in fields.items()
         }
-        probe = {f: np.sin(np.cumsum(ones) + 7 * k) for k, f in enumerate(fields.values())}
+        counts = np.cumsum(ones).reshape(w.ufl_shape)
+        probe = {f: np.sin(counts + 7 * k) for k, f in enumerate(fields.values())}
         expected = sum(shares[key] * probe[f] for key, f in fields.items())
-        actual = [self._evaluate(part, probe) for part in w]
-        if not np.allclose(actual, expected, 0, 1e-12 * sum(map(abs, shares.values()))):
+        tolerance = 1e-12 * sum(map(abs, shares.values()))
+        if not np.allclose(self._evaluate(w, probe), expected, 0, tolerance):
             raise ValueError("mass, damping and stiffness take a linear combination of u and v")
         return shares
 
-    def _evaluate(self, scalar: Any, values: dict[Any, Any]) -> float:
-        values = {f: tuple(value) for f, value in values.items()}
-        values[self._step.tau] = float(self._step.tau.value)
+    def _evaluate(self, expression: Expr, values: dict[Expr, Array]) -> list[Array]:
         literal = ufl.classes.ConstantValue | ufl.classes.MultiIndex
-        if not all(isinstance(leaf, literal) or leaf in values for leaf in terminals(scalar)):
+        known = {*values, self._step.tau}
+        if not all(isinstance(leaf, literal) or leaf in known for leaf in terminals(expression)):
             raise ValueError(
                 "the factors in and of mass, damping, stiffness and drift may depend on tau alone"
             )
-        return float(scalar.evaluate((0.0,), values, (), StackDict()))
+        return evaluate(scalars_of(ufl.as_ufl(expression)), values)

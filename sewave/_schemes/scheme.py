@@ -1,15 +1,21 @@
 """What a scheme is, and the symbols that it writes its step in."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
-from sewave._model.problem import Problem
+from sewave._mesh.spaces import new_function
+from sewave._model.equation import Equation
+from sewave._model.expressions import vector_of
+from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
 
 Equations = tuple[ufl.Form, ufl.Form]
@@ -19,8 +25,18 @@ class Term(NamedTuple):
     """One use of `mass`, `damping`, `stiffness` or `drift`, as it was handed to the scheme."""
 
     kind: str
-    argument: Any
-    integrand: Any
+    argument: Expr | int
+    integrand: Expr
+
+
+@dataclass
+class Uses:
+    """What a scheme has asked its `Step` for."""
+
+    terms: list[Term] = field(default_factory=list)
+    projections: dict[Expr, fem.Function] = field(default_factory=dict)
+    accelerations: dict[int, fem.Function] = field(default_factory=dict)
+    DG: bool = False
 
 
 class Step:
@@ -37,73 +53,79 @@ class Step:
         G_t: Its partial derivative in time.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        mesh, space = problem.mesh, problem.space
-        self.u = {1: fem.Function(space), 0: problem._u, -1: fem.Function(space)}
-        self.v = {level: fem.Function(space) for level in (1, 0, -1)}
+    def __init__(self, problem: Problem | Equation, uses: Uses | None = None) -> None:
+        equation = problem if isinstance(problem, Equation) else equation_of(problem)
+        self._equation = equation
+        self._uses = uses or Uses()
+        mesh, space = equation.mesh, equation.space
+        self.u = {1: new_function(space), 0: equation.u, -1: new_function(space)}
+        self.v = {level: new_function(space) for level in (1, 0, -1)}
         self.tau = fem.Constant(mesh, 1.0)
-        self.dW, self.dZ, self.dY = (fem.Constant(mesh, np.zeros(problem.modes)) for _ in range(3))
-        self.G = problem._G
-        self.G_t = expand_derivatives(ufl.diff(self.G, problem._t))
-        self._psi = ufl.TestFunction(space)
-        self._sources = fem.Constant(mesh, np.zeros(problem._dim))
-        self._terms: list[Term] = []
-        self._projections: dict[Any, fem.Function] = {}
+        self.dW, self.dZ, self.dY = (fem.Constant(mesh, np.zeros(equation.modes)) for _ in range(3))
+        self.G = equation.diffusion
+        self.G_t = equation.clock.rate(self.G)
+        self._psi = vector_of(ufl.TestFunction(space))
+        self._f = fem.Constant(mesh, np.zeros(equation.components))
 
-    def DG(self, w: fem.Function) -> Any:
+    def DG(self, w: fem.Function) -> Expr:
         """Return D_uG[w], the derivative of G along one of `u`, `v` or a `project` result."""
+        self._uses.DG = True
         return expand_derivatives(ufl.derivative(self.G, self.u[0], w))
 
-    def load(self, f: Any) -> ufl.Form:
+    def load(self, f: Expr) -> ufl.Form:
         """Return (f, psi) for any vector f that is known at t_n."""
-        return ufl.inner(f, self._psi) * self._problem._dx
+        return ufl.inner(vector_of(f), self._psi) * self._equation.dx
 
-    def project(self, f: Any) -> fem.Function:
+    def project(self, f: Expr) -> fem.Function:
         """Return the field P f = M^-1 (f, psi), for any vector f that is known at t_n."""
-        if f not in self._projections:
-            self._projections[f] = fem.Function(self._problem.space)
-        return self._projections[f]
+        if f not in self._uses.projections:
+            self._uses.projections[f] = new_function(self._equation.space)
+        return self._uses.projections[f]
 
-    def mass(self, w: Any) -> ufl.Form:
+    def acceleration(self, level: int) -> fem.Function:
+        """Return the field M^-1 `force(level)`, for `mass`, `damping` and `stiffness` to act on."""
+        if level not in self._uses.accelerations:
+            self._uses.accelerations[level] = new_function(self._equation.space)
+        return self._uses.accelerations[level]
+
+    def mass(self, w: Expr) -> ufl.Form:
         """Return M w = (rho w, psi), for a linear combination w of `u` and `v`."""
         return self._action("mass", w)
 
-    def damping(self, w: Any) -> ufl.Form:
+    def damping(self, w: Expr) -> ufl.Form:
         """Return C w, likewise."""
         return self._action("damping", w)
 
-    def stiffness(self, w: Any) -> ufl.Form:
+    def stiffness(self, w: Expr) -> ufl.Form:
         """Return K w = (sigma(w), eps(psi)), likewise."""
         return self._action("stiffness", w)
 
     def drift(self, level: int) -> ufl.Form:
         """Return f = (F, psi), with any tractions and point forces, at t_{n + level}."""
-        problem = self._problem
-        at_level = {problem._u: self.u[level], problem._time: problem._time + level * self.tau}
-        # A point force is no integral, so a symbol stands for the sources that backends add.
-        F = ufl.replace(problem._F, at_level) + self._sources
-        return self._mark("drift", level, self.load(F))
+        if level not in self.u:
+            raise ValueError(f"a level must be -1, 0 or 1, got {level!r}")
+        # Point forces are no integrals, and signals have no formula, so a symbol stands for f.
+        return self._mark("drift", level, self.load(self._f))
 
     def force(self, level: int) -> ufl.Form:
         """Return a = f - K u at t_{n + level}."""
         return self.drift(level) - self.stiffness(self.u[level])
 
-    def _action(self, kind: str, w: Any) -> ufl.Form:
-        bilinear = getattr(self._problem, kind)
+    def _action(self, kind: str, w: Expr) -> ufl.Form:
+        bilinear = getattr(self._equation, kind)
         if bilinear is None:
             return ufl.Form([])
         return self._mark(kind, w, ufl.replace(bilinear, {bilinear.arguments()[1]: w}))
 
-    def _mark(self, kind: str, argument: Any, form: ufl.Form) -> ufl.Form:
+    def _mark(self, kind: str, argument: Expr | int, form: ufl.Form) -> ufl.Form:
         """Label the form's integrals, so that they can be found in the scheme's equations."""
-        marked: list[Any] = []
+        marked: list[ufl.Integral] = []
         for integral in form.integrals():
             # The first integral speaks for the whole term.
-            number = -1 if marked else len(self._terms)
+            number = -1 if marked else len(self._uses.terms)
             marked.append(integral.reconstruct(metadata=integral.metadata() | {"term": number}))
         if marked:
-            self._terms.append(Term(kind, argument, marked[0].integrand()))
+            self._uses.terms.append(Term(kind, argument, marked[0].integrand()))
         return ufl.Form(marked)
 
 
@@ -112,9 +134,12 @@ class Scheme(ABC):
 
     Attributes:
         orders: The strong orders that it claims, by norm ("u_l2", "u_h1", "v_l2").
+        stability_limit: The bound on tau times the highest angular frequency; longer steps are
+            refused.
     """
 
     orders: ClassVar[Mapping[str, float]] = {}
+    stability_limit: ClassVar[float] = math.inf
 
     @abstractmethod
     def step(self, s: Step) -> Equations:

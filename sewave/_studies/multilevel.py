@@ -17,9 +17,10 @@ from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.errors import SolverError
 from sewave._base.parallel import together
-from sewave._model.problem import Problem
+from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
 from sewave._sampling.checkpoint import Checkpoint
+from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
@@ -98,13 +99,15 @@ def multilevel(
     def add_level(level: int) -> _Correction:
         below = corrections[-1].members[:1] if level else []
         with together(comm):
-            problem, n = sampler.admit(problem_of_level(level)), grid.steps * 2**level
+            equation, n = equation_of(sampler.admit(problem_of_level(level))), grid.steps * 2**level
         with together(comm):
             # Coarse levels will get most of the samples, and so the widest batches.
             resources = sampler.resources(max(PILOT, 1024 // 4**level), engines=2)
             engine = below[0].engine if below else None
-            if not (engine and engine.problem is problem and engine.lanes <= resources.samples):
-                engine = Engine(problem, scheme, backend, petsc_options, resources, n)
+            if not (
+                engine and engine.snapshot.is_of(equation) and engine.lanes <= resources.samples
+            ):
+                engine = Engine(equation, scheme, backend, petsc_options, resources, n)
             member = _Member(level, Stepper(engine, grid.T, n), observable)
         return _Correction([member, *below], grid.seed, checkpoint, sampler)
 
@@ -134,14 +137,14 @@ class _Member:
         self.level, self.stepper, self.engine = level, stepper, stepper.engine
         self._form = self.engine.observable_form("observable", observable)
         self._observe = self.engine.observer(self._form)
-        dofmap = self.engine.problem.space.dofmap
+        dofmap = self.engine.equation.space.dofmap
         self.unknowns = dofmap.index_map.size_global * dofmap.index_map_bs
         self.grid = stepper.steps
         if self.engine.uses_dY:
             self.grid *= 2 ** math.ceil(math.log2(stepper.steps) / 2)
 
-    def identity(self, seed: int) -> dict[str, Any]:
-        describe = Identity(self.stepper)
+    def identity(self, kind: type[Identity], seed: int) -> Description:
+        describe = kind(self.stepper)
         return describe.of_run("multilevel", seed) | {"observable": describe.of_form(self._form)}
 
     def values(self, drawn: Sequence[BrownianPath], code: str, tick: Callable[[], object]) -> Array:
@@ -193,19 +196,17 @@ class _Correction:
         self, members: list[_Member], seed: int, checkpoint: Any, sampler: Sampler
     ) -> None:
         self.members, self.values = members, np.empty((0, len(members)))
-        fine, modes = members[0], max(member.engine.problem.modes for member in members)
+        fine, modes = members[0], max(member.engine.equation.modes for member in members)
         self._paths = Paths(fine.stepper.times[-1], max(m.grid for m in members), seed, modes)
 
-        def identity() -> dict[str, Any]:
-            below = {"the level below": members[1].identity(seed)} if fine.level else {}
-            return fine.identity(seed) | below
+        def identity(kind: type[Identity]) -> Description:
+            below = {"the level below": members[1].identity(kind, seed)} if fine.level else {}
+            return fine.identity(kind, seed) | below
 
-        self._identity, self._folder = (
-            sampler.identify(identity, checkpoint is not None),
-            checkpoint,
-        )
+        self._folder = checkpoint
         if checkpoint is not None and fine.level:
             self._folder = Path(checkpoint, f"level-{fine.level}")
+        self._identity = sampler.identify(identity, self._folder)
 
     def extend(self, sampler: Sampler, count: int) -> None:
         """Bring the samples up to `count`. Collective on the sampler's ranks."""

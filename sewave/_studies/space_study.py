@@ -15,7 +15,8 @@ from sewave._base.checks import Array, integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._mesh.points import cell_geometry, point_matrix
-from sewave._model.problem import Problem
+from sewave._model.problem import Problem, equation_of
+from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
@@ -64,14 +65,17 @@ def space_convergence(
     with together(comm):
         transfers = [_transfer(coarse, fine) for coarse, fine in pairwise(problems)]
         settings = (scheme, backend, petsc_options, sampler.resources(samples, engines=2), steps)
-        finest = Engine(problems[-1], *settings)
-        engines = [*(Engine(problem, *settings, finest.lanes) for problem in problems[:-1]), finest]
+        *coarser, last = map(equation_of, problems)
+        finest = Engine(last, *settings)
+        engines = [*(Engine(equation, *settings, finest.lanes) for equation in coarser), finest]
         steppers = [Stepper(engine, T, steps) for engine in engines]
 
-    def identity() -> dict[str, Any]:
-        levels = [Identity(s).of_run("space_convergence", paths.seed) for s in steppers]
+    def identity(kind: type[Identity]) -> Description:
+        levels = [kind(s).of_run("space_convergence", paths.seed) for s in steppers]
         shared = {name: levels[0][name] for name in ("kind of run", "scheme", "T", "steps", "seed")}
-        return {name: [level[name] for level in levels] for name in levels[0]} | shared
+        return {
+            name: [level.get(name) for level in levels] for one in levels for name in one
+        } | shared
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         drawn = paths.draw(indices, finest.lanes)

@@ -13,8 +13,9 @@ from sewave._backends.stepper import Stepper
 from sewave._base.checks import integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
-from sewave._model.problem import Problem
-from sewave._sampling.identity import Identity, summary
+from sewave._model.problem import Problem, equation_of
+from sewave._sampling.digest import Description
+from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
@@ -51,24 +52,24 @@ def time_convergence(
     sampler = Sampler(comm, ranks_per_sample, progress)
     with together(comm):
         finest = integer("reference_steps", reference_steps)
-        paths = Paths(T, finest, seed, sampler.admit(problem).modes)
+        equation = equation_of(sampler.admit(problem))
+        paths = Paths(T, finest, seed, equation.modes)
         samples, counts = integer("samples", samples), _nested(steps, finest, reference_scheme)
     sampler.agree(samples=samples, levels=counts, **vars(paths))
     with together(comm):
         resources = sampler.resources(samples, engines=2)
-        engine = other = Engine(problem, scheme, backend, petsc_options, resources, finest)
+        engine = other = Engine(equation, scheme, backend, petsc_options, resources, finest)
         if reference_scheme is not None:
             other = Engine(
-                problem, reference_scheme, backend, petsc_options, resources, finest, engine.lanes
+                equation, reference_scheme, backend, petsc_options, resources, finest, engine.lanes
             )
         reference, levels = Stepper(other, T, finest), [Stepper(engine, T, n) for n in counts]
 
-    def identity() -> dict[str, Any]:
-        return Identity(levels[-1]).of_run("time_convergence", paths.seed) | {
+    def identity(kind: type[Identity]) -> Description:
+        return kind(levels[-1]).of_run("time_convergence", paths.seed) | {
             "steps": counts,
             "reference_steps": finest,
-            "reference_scheme": Identity(reference).of_scheme(),
-            "forces on the reference's grid": summary(reference.amplitudes),
+            **kind(reference).of_reference(levels),
         }
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:

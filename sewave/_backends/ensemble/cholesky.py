@@ -19,12 +19,13 @@ class Cholesky:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, blocks: Any, clamped: np.ndarray, algebra: Algebra) -> None:
+    def __init__(self, blocks: Any, held: np.ndarray, algebra: Algebra) -> None:
         dim = blocks.blocksize[0]
-        count, self._clamped = blocks.shape[0] // dim, clamped
-        blocks = compressed(blocks)
+        count, self._held = blocks.shape[0] // dim, held
+        free = np.bincount(held // dim, minlength=count) < dim
+        blocks = compressed(_decoupled(blocks, held[free[held // dim]]))
         size = blocks.blocksize[0]
-        nodes = _ordering(blocks, np.setdiff1d(np.arange(count), clamped // dim))
+        nodes = _ordering(blocks, np.flatnonzero(free))
         rows = (size * nodes[:, None] + np.arange(size)).ravel()
         lower, pivots = _factor(blocks.tocsr()[rows][:, rows].tocsc())
 
@@ -52,12 +53,22 @@ class Cholesky:
         self._backward = algebra.sweeper(upper, nodes[::-1], nodes)
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
-        """Return the solutions, which are zero in clamped rows."""
+        """Return the solutions, which are zero in held rows."""
         solution = empty(*right.shape)
         self._forward(solution, right, solution)
         self._backward(solution, None, solution)
-        solution[self._clamped] = 0.0
+        solution[self._held] = 0.0
         return solution
+
+
+def _decoupled(blocks: scipy.sparse.bsr_matrix, rows: np.ndarray) -> scipy.sparse.bsr_matrix:
+    """Return the matrix with only the diagonal entry left in these rows and columns."""
+    if len(rows) == 0:
+        return blocks
+    kept = np.ones(blocks.shape[0])
+    kept[rows] = 0.0
+    mask, diagonal = scipy.sparse.diags(kept), scipy.sparse.diags((1 - kept) * blocks.diagonal())
+    return (mask @ blocks.tocsr() @ mask + diagonal).tobsr(blocks.blocksize)
 
 
 def _ordering(blocks: Any, free: np.ndarray) -> np.ndarray:

@@ -53,9 +53,9 @@ class Chord:
         self._x, self._r = jacobian.createVecs()
         self._snes = PETSc.SNES().create(layout.comm)
         this = weakref.proxy(self)
-        self._snes.setFunction(lambda _, x, r: this._residual(x, r), self._r)
+        self._snes.setFunction(lambda _, x, r: this.residual(x, r), self._r)
         self._snes.setJacobian(lambda *_: None, jacobian)
-        self._snes.setConvergenceTest(lambda _, n, norms: this._converged(n))
+        self._snes.setConvergenceTest(lambda _, n, norms: this.converged(n))
         configure(self._snes, self._options)
         self._rtol, self._atol, _, self._limit = self._snes.getTolerances()
         self._given = given
@@ -85,7 +85,7 @@ class Chord:
         except LaneFailure:  # Newton's method will solve the step, or say why not
             return np.full_like(self._known, np.nan)
 
-    def _residual(self, x: Any, r: Any) -> None:
+    def residual(self, x: Any, r: Any) -> None:
         du = x.array_r.reshape(self._u.shape)
         (self._f,) = self._drift([self._backend.combine([(1.0, self._u), (1.0, du)])])
         self._image = self._map([(1.0, self._f)], du)
@@ -103,7 +103,7 @@ class Chord:
         elif idle.any():
             residual[:, idle] = 0.0
 
-    def _converged(self, iteration: int) -> int:
+    def converged(self, iteration: int) -> int:
         if iteration > 0:
             self._abandoned |= ~self._done & ~(self._rate < _SLOWEST)
         self._previous = np.where(self._done, self._previous, self._size)

@@ -32,7 +32,7 @@ class Kernel:
     ) -> None:
         self._layout, self._lanes, self._width = layout, lanes, vector_width(lanes)
         printer = Printer(integrands.scalars, kinds, self._width)
-        self._fields = {inputs.index(symbol) for symbol, _ in printer.fields}
+        self._fields = {inputs.index(s): math.prod(s.ufl_shape) for s, _ in printer.fields}
         self._rows = [(inputs.index(s), row) for s, row in printer.fields + printer.increments]
         self._constants = printer.constants
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
@@ -72,7 +72,9 @@ class Kernel:
     def __call__(self, batches: Sequence[Array]) -> list[Array]:
         """Assemble, given a batch for each input."""
         layout, lanes = self._layout, self._lanes
-        local = [layout.ghosted(b) if k in self._fields else b for k, b in enumerate(batches)]
+        local = list(batches)
+        for k, components in self._fields.items():
+            local[k] = layout.ghosted(batches[k], components)
         rows = layout.local_rows if self._outputs else 1
         outputs = [zeros(rows, lanes) for _ in range(self._outputs or 1)]
         constants = np.array([s.value[index] for s, index in self._constants], dtype=float)

@@ -1,115 +1,64 @@
 """Loads that do not depend on the solution, assembled once."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
-from ufl import classes as c
+from ufl.core.expr import Expr
 
-from sewave._backends.ensemble.integrands import (
-    Integrands,
-    Quadrature,
-    component,
-    dependence,
-    post_order,
-)
+from sewave._backends.ensemble.integrands import Integrands, Quadrature
 from sewave._backends.layout import Layout, empty
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
-
-# A sum of products, as {(factor in time, increment or None): factor in space}.
-Products = dict[tuple[Any, Any], Any]
-_ONE = ufl.as_ufl(1)
-_MOST_PRODUCTS = 10_000
-
-
-def separate(scalars: Sequence[Any], kinds: dict[Any, str]) -> list[Products] | None:
-    """Write each scalar as a sum of products of time, one increment and space, if all are such."""
-    varies = dependence(scalars, kinds)
-    if any("field" in varies[scalar] for scalar in scalars):
-        return None
-
-    def is_factor(node: Any) -> bool:
-        return varies[node] <= {"space"} or varies[node] == {"time"} or isinstance(node, c.Indexed)
-
-    sums: dict[Any, Products] = {}
-    for node in post_order(scalars, is_factor):
-        if is_factor(node):
-            if varies[node] == {"space"}:
-                terms = [((_ONE, None), node)]
-            else:
-                terms = [((_ONE, node) if "increment" in varies[node] else (node, None), _ONE)]
-        elif isinstance(node, c.Sum | c.Conj | c.Real):
-            terms = [term for operand in node.ufl_operands for term in sums[operand].items()]
-        elif isinstance(node, c.Product | c.Division):
-            left, right = (list(sums[operand].items()) for operand in node.ufl_operands)
-            if isinstance(node, c.Division):
-                if len(right) > 1 or right[0][0][1] is not None:
-                    return None
-                right = [((1 / time, None), 1 / space) for (time, _), space in right]
-            if len(left) * len(right) > _MOST_PRODUCTS or all(
-                "increment" in varies[operand] for operand in node.ufl_operands
-            ):
-                return None
-            terms = [
-                ((t1 * t2, w2 if w1 is None else w1), x1 * x2)
-                for (t1, w1), x1 in left
-                for (t2, w2), x2 in right
-            ]
-        else:
-            return None
-        sums[node] = {}
-        for key, space in terms:
-            sums[node][key] = sums[node].get(key, 0) + space
-    return [sums[scalar] for scalar in scalars]
+from sewave._model.evaluation import Evaluator
+from sewave._model.expressions import component
+from sewave._model.products import Products
 
 
 class SeparableLoads:
-    """An assembler that only forms a weighted sum of stored vectors."""
+    """An assembler that only forms a weighted sum of stored vectors.
+
+    Factors in time may hold the scalar Constants among `inputs`, which are signals.
+    """
 
     def __init__(
         self,
         layout: Layout,
         integrands: Integrands,
         rule: Quadrature,
-        inputs: Sequence[Any],
+        inputs: Sequence[Expr],
         products: list[Products],
     ) -> None:
-        self._layout, self._outputs = layout, len(integrands.scalars) // layout.components
-        times: dict[Any, int] = {}
-        spaces: dict[Any, int] = {}
-        increments: dict[Any, int] = {None: 0}
-        terms = [
-            (
-                entry // layout.components, spaces.setdefault(space, len(spaces)), entry % layout.components,
-                increments.setdefault(increment, len(increments)),
-                times.setdefault(time, len(times)),
-            )
-            for entry, terms in enumerate(products)
-            for (time, increment), space in terms.items()
-        ]  # fmt: skip
-        *where, self._increment, self._time = np.array(terms).T
-        self._shape = (self._outputs, len(spaces), layout.components)
+        self._layout, size = layout, layout.components
+        times: dict[Expr, int] = {}
+        spaces: dict[Expr, int] = {}
+        increments: dict[Expr | None, int] = {None: 0}
+        places, self._time, self._increment = [], [], []
+        for entry, terms in enumerate(products):
+            for (time, increment), space in terms.items():
+                places.append((entry // size, spaces.setdefault(space, len(spaces)), entry % size))
+                self._time.append(times.setdefault(time, len(times)))
+                self._increment.append(increments.setdefault(increment, len(increments)))
+        self._shape = (len(integrands.scalars) // size, len(spaces), size)
+        rows, count = np.ravel_multi_index(tuple(np.transpose(places)), self._shape), len(places)
         self._sum = scipy.sparse.csr_matrix(
-            (
-                np.ones(len(terms)),
-                (np.ravel_multi_index(where, self._shape), np.arange(len(terms))),
-            ),
-            shape=(np.prod(self._shape), len(terms)),
+            (np.ones(count), (rows, np.arange(count))), shape=(np.prod(self._shape), count)
         )
         self._sources = [(inputs.index(w), i) for w, (i,) in map(component, list(increments)[1:])]
-        self._cell = rule.cells[:1]
-        self._times = Tabulator(layout.space.mesh, ufl.as_vector(list(times)), rule.points[:1])
+        self._signals = [k for k, symbol in enumerate(inputs) if is_signal(symbol)]
+        self._times = Evaluator(list(times), [inputs[k] for k in self._signals])
         self._vectors = _assemble(layout, rule, ufl.as_vector(list(spaces)))
 
     def __call__(self, batches: Sequence[Array]) -> list[Array]:
         """Assemble, given a batch for each input."""
         layout, lanes = self._layout, batches[0].shape[1]
         increments = np.array([np.ones(lanes), *(batches[k][i] for k, i in self._sources)])
-        times = self._times(self._cell).sum(axis=(0, 1))  # a rank may have no cell
-        weights = self._sum @ (times[self._time, None] * increments[self._increment])
+        factors = self._times([batches[k][0] for k in self._signals])
+        times = np.empty((len(factors), lanes))
+        for row, factor in zip(times, factors, strict=True):
+            row[:] = factor
+        weights = self._sum @ (times[self._time] * increments[self._increment])
         results = []
         for weight in weights.reshape(*self._shape[:2], -1):
             local = empty(layout.local_rows, lanes)
@@ -118,7 +67,12 @@ class SeparableLoads:
         return results
 
 
-def _assemble(layout: Layout, rule: Quadrature, factors: Any) -> Array:
+def is_signal(symbol: Expr) -> bool:
+    """Tell an input that is a signal from an increment or a field."""
+    return isinstance(symbol, ufl.Constant) and symbol.ufl_shape == ()
+
+
+def _assemble(layout: Layout, rule: Quadrature, factors: Expr) -> Array:
     """Return the integral of each factor times each node's basis function."""
     tabulate, count = Tabulator(layout.space.mesh, factors, rule.points), len(factors)
     vectors = np.zeros((layout.local_rows // layout.components, count))
