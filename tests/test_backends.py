@@ -1,7 +1,5 @@
 """The generated kernel and the solvers, against plain DOLFINx."""
 
-import ctypes
-
 import numpy as np
 import pytest
 import ufl
@@ -13,7 +11,6 @@ import sewave
 from sewave._backends import resources
 from sewave._backends.ensemble import backend as ensemble
 from sewave._backends.ensemble import kernel
-from sewave._backends.ensemble.library import c_library
 
 PATH = sewave.BrownianPath.draw(0.5, 4, modes=3)
 
@@ -67,18 +64,6 @@ def test_kernel_evaluates_any_operator_in_every_lane(environment, monkeypatch):
     )
     assert distance(fast.mean["odd"], plain.mean["odd"]) < 1e-8
     assert distance(fast.field("v").variance, plain.field("v").variance) < 1e-8
-
-
-@pytest.mark.parametrize("size", [1e-200, 1.0, 1e3, 1e9, 1e14, 1e300])
-def test_kernel_sine_and_cosine_are_as_good_as_their_argument(size):
-    body = "void both(vec *x) { x[1] = v_sin(x[0]); x[2] = v_cos(x[0]); }"
-    library = c_library("algebra.c", 2, f"#define DIM 2\n#define CHUNK 1\n{body}")
-    for x in size * np.random.default_rng(0).uniform(-7, 7, (500, 2)):
-        values = np.array([x, x, x])
-        library.both(values.ctypes.data_as(ctypes.c_void_p))
-        limit = np.minimum(4 * np.spacing(abs(x)), 2)
-        assert (abs(values[1] - np.sin(x)) <= limit).all()
-        assert (abs(values[2] - np.cos(x)) <= limit + 4e-16).all()
 
 
 def test_changed_functions_and_constants_are_read_by_the_next_run():

@@ -6,7 +6,6 @@ after a killed compile.
 
 import sys
 import sysconfig
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -16,49 +15,39 @@ import ffcx
 import ffcx.naming
 import numpy as np
 import ufl
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
+from ufl.core.expr import Expr
 
+from sewave._base.arithmetic import in_real_numbers
 from sewave._base.cache import cached_folder
 from sewave._base.checks import Array
 from sewave._base.compat import jit_alone
+from sewave._base.native import STRICT_FLAGS, floating_point_mode_kept
 
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     """Return `dolfinx.fem.form(form)`. Collective on the mesh's communicator."""
-    form = map_integrand_dags(_RealBranches(), form)
-    return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form), **jit_alone())
-
-
-class _RealBranches(MultiFunction):
-    """FFCx gives a choice between two integers the C type int, which overflows and truncates."""
-
-    expr = MultiFunction.reuse_if_untouched
-
-    def conditional(self, node: Any, *operands: Any) -> Any:
-        real = (
-            ufl.as_ufl(float(o)) if isinstance(o, ufl.classes.IntValue) else o for o in operands
-        )
-        return type(node)(*real)
-
-    min_value = max_value = conditional
+    form = in_real_numbers(form)
+    with floating_point_mode_kept():
+        return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form), **jit_alone())
 
 
 class Tabulator:
     """Values of a UFL expression at the same reference points of many cells."""
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, expression: Any, points: Array) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, expression: Expr, points: Array) -> None:
         self._mesh = mesh
         self._shape = (len(points), *expression.ufl_shape)
         self._numbers = None
+        expression = in_real_numbers(expression)
         if not ufl.domain.extract_domains(expression):  # DOLFINx cannot evaluate bare numbers
             parts = [expression[i] for i in np.ndindex(expression.ufl_shape)]
             self._numbers = np.reshape([float(part) for part in parts], expression.ufl_shape)
             return
-        self._expression = dolfinx.fem.Expression(
-            expression, points, MPI.COMM_SELF, jit_options=_warm((expression, points)),
-            dtype=np.float64,
-        )  # fmt: skip
+        with floating_point_mode_kept():
+            options = _warm((expression, points))
+            self._expression = dolfinx.fem.Expression(
+                expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64
+            )
 
     def __call__(self, cells: np.ndarray) -> Array:
         """Return an array of shape (cells, points, *value shape)."""
@@ -68,15 +57,20 @@ class Tabulator:
         return values.reshape(len(cells), *self._shape)
 
 
-def _warm(item: Any) -> dict[str, Path]:
+def _warm(item: ufl.Form | tuple[Expr, Array]) -> dict[str, Any]:
     """Compile `item` if no one has, and return the JIT options that find it."""
     options = {"scalar_type": np.float64}
-    setting = (
-        sys.version, sysconfig.get_platform(), sysconfig.get_config_var("CFLAGS"),
-        ffcx.get_options(options), dolfinx.jit.get_options({"cache_dir": "."}),
-    )  # fmt: skip
+    jit = dolfinx.jit.get_options({"cache_dir": "."})
+    jit["cffi_extra_compile_args"] = [*jit["cffi_extra_compile_args"], *STRICT_FLAGS]
+    # FFCx's signature has only the first digits of the points, and only some of many points.
+    points = item[1].tobytes() if isinstance(item, tuple) else None
+    platform = (sys.version, sysconfig.get_platform(), sysconfig.get_config_var("CFLAGS"))
     folder = cached_folder(
-        ffcx.naming.compute_signature([item], repr(setting)),
-        lambda draft: dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, options, {"cache_dir": draft}),
+        ffcx.naming.compute_signature(
+            [item], repr((platform, ffcx.get_options(options), jit, points))
+        ),
+        lambda draft: dolfinx.jit.ffcx_jit(
+            MPI.COMM_SELF, item, options, jit | {"cache_dir": draft}
+        ),
     )
-    return {"cache_dir": folder}
+    return jit | {"cache_dir": folder}

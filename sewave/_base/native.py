@@ -7,13 +7,26 @@ import shlex
 import shutil
 import subprocess
 import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from sewave._base.cache import cached_folder
 
-# Never -ffast-math: it drops NaN checks and can change the whole process's floating-point mode.
-_FLAGS = ("-O2", "-funroll-loops", "-fno-math-errno", "-ffp-contract=fast", "-fPIC", "-shared")
+# These follow the user's flags and undo fast-math, which drops NaN checks and the reduction of
+# angles, and is the default of Intel's compiler.
+STRICT_FLAGS = ("-fno-fast-math",)
+_FLAGS = (
+    "-O2",
+    *STRICT_FLAGS,
+    "-funroll-loops",
+    "-fno-math-errno",
+    "-ffp-contract=fast",
+    "-fPIC",
+    "-shared",
+)
+_PROCESS = ctypes.CDLL(None)  # Python itself links libm
 
 
 class CompileError(RuntimeError):
@@ -82,9 +95,21 @@ def load(source: str) -> ctypes.CDLL:
 
     folder = cached_folder(repr((source, tools.command, tools.macros, _FLAGS, libraries)), build)
     try:
-        return ctypes.CDLL(str(folder / "code.so"))
+        with floating_point_mode_kept():
+            return ctypes.CDLL(str(folder / "code.so"))
     except OSError as error:
         raise CompileError(f"cannot load compiled code: {error}") from None
+
+
+@contextmanager
+def floating_point_mode_kept() -> Iterator[None]:
+    """Undo what a library linked with fast-math does as it loads: it turns tiny numbers to 0."""
+    mode = ctypes.create_string_buffer(256)  # more than any system's fenv_t
+    _PROCESS.fegetenv(mode)
+    try:
+        yield
+    finally:
+        _PROCESS.fesetenv(mode)
 
 
 def _run(*command: str | Path) -> str:

@@ -7,6 +7,7 @@ INLINE void blocks(const int full, int64_t count, const int32_t *rows, const int
                    const int32_t *columns, const double *values, int64_t width, const vec *x,
                    const vec *add, vec *y) {
   const int size = full ? DIM : 1;
+  const int sums = DIM * CHUNK < 8 ? size : 1; /* enough that the additions overlap */
   FOR(r, count) for (int64_t c = 0; c < width; c += CHUNK) {
     if (add && r + 8 < count) /* a solve meets its rows in no order that the CPU could foresee */
       UNROLLED(i, DIM) UNROLLED(l, CHUNK) {
@@ -14,18 +15,18 @@ INLINE void blocks(const int full, int64_t count, const int32_t *rows, const int
         __builtin_prefetch(add + ahead);
         __builtin_prefetch(y + ahead, 1);
       }
-    vec sum[DIM][DIM][CHUNK]; /* one for each entry of a block, so that the additions overlap */
-    UNROLLED(i, DIM) UNROLLED(j, size) UNROLLED(l, CHUNK) sum[i][j][l] = splat(0);
+    vec sum[DIM][DIM][CHUNK];
+    UNROLLED(i, DIM) UNROLLED(j, sums) UNROLLED(l, CHUNK) sum[i][j][l] = splat(0);
     _Pragma("GCC unroll 1") for (int64_t k = starts[r]; k < starts[r + 1]; k++) {
       const vec *column = x + columns[k] * (DIM * width) + c;
       const double *block = values + k * size * size;
       UNROLLED(j, size) UNROLLED(l, CHUNK) UNROLLED(i, DIM)
-        sum[i][j][l] += block[full ? i * DIM + j : 0] * column[(full ? j : i) * width + l];
+        sum[i][j % sums][l] += block[full ? i * DIM + j : 0] * column[(full ? j : i) * width + l];
     }
     UNROLLED(i, DIM) UNROLLED(l, CHUNK) {
       const int64_t at = ((int64_t)rows[r] * DIM + i) * width + c + l;
       vec total = add ? add[at] : splat(0);
-      UNROLLED(j, size) total += sum[i][j][l];
+      UNROLLED(j, sums) total += sum[i][j][l];
       y[at] = total;
     }
   }

@@ -1,13 +1,14 @@
 """Sums, dot products and sparse sweeps on all lanes at once."""
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from sewave._backends.ensemble.library import c_library, vector_width
+from sewave._backends.ensemble.library import c_library, defines, vector_width
 from sewave._backends.layout import address, empty
 from sewave._base.checks import Array
 
@@ -15,10 +16,10 @@ from sewave._base.checks import Array
 class Algebra:
     """The routines of algebra.c, on this rank's rows."""
 
-    def __init__(self, dim: int, lanes: int) -> None:
+    def __init__(self, components: int, lanes: int) -> None:
         self._width = vector_width(lanes)
-        chunk = 1 if lanes // self._width % 2 else 2
-        self._library = c_library("algebra.c", lanes, f"#define DIM {dim}\n#define CHUNK {chunk}")
+        chunk = math.gcd(lanes // self._width, 2 if components == 3 else 4)  # fits the registers
+        self._library = c_library("algebra.c", lanes, defines({"DIM": components, "CHUNK": chunk}))
 
     def combine(self, terms: Sequence[tuple[float, Array]]) -> Array:
         """Return the weighted sum of batches as a new one."""

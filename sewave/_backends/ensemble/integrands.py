@@ -8,13 +8,13 @@ import numpy as np
 import scipy.spatial
 import ufl
 from dolfinx import fem
-from ufl.algorithms import compute_form_data, expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import compute_form_data
 from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.library import Unsupported
 from sewave._base.checks import Array
 from sewave._mesh.points import cell_geometry, is_simplex
-from sewave._model.expressions import component, dependence, is_zero, post_order  # noqa: F401
+from sewave._model.expressions import component, dependence, is_zero, post_order, scalars_of  # noqa: F401
 
 _SCHEMES = {"default": basix.QuadratureType.default, "GLL": basix.QuadratureType.gll}
 
@@ -44,20 +44,28 @@ class Integrands:
                 continue
             rules.add(_rule(form))
             total = sum(integral.integrand() for integral in form.integrals())
-            total = strip_variables(expand_derivatives(total))
-            if not linear:
-                scalars.append(expand_indices(total))
-                continue
-            (psi,) = form.arguments()
-            if ufl.classes.Grad(psi) in set(post_order([total])):
-                raise Unsupported("a load holds the gradient of the test function")
-            for unit in np.eye(components, dtype=int).tolist():
-                value = ufl.as_vector(unit) if psi.ufl_shape else ufl.as_ufl(1)
-                scalars.append(expand_indices(ufl.replace(total, {psi: value})))
+            (scalar,) = scalars_of(total)
+            scalars += _factors(scalar, *form.arguments()) if linear else [scalar]
         if len(rules) > 1:
             raise Unsupported("the loads have different quadrature rules")
         degree, scheme = rules.pop() if rules else (0, "default")
         return cls(scalars, degree, linear, scheme)
+
+
+def _factors(scalar: Expr, psi: ufl.Argument) -> list[Expr]:
+    """Return the factor of each component of `psi` in a scalar that is linear in it."""
+    indices = list(np.ndindex(psi.ufl_shape))
+    factors: dict[Expr, list[Expr]] = {}  # of the nodes that hold psi
+    for node in post_order([scalar]):
+        symbol, index = component(node)
+        if isinstance(symbol, ufl.Argument):
+            factors[node] = [ufl.as_ufl(int(i == index)) for i in indices]
+        elif any(operand in factors for operand in node.ufl_operands):
+            if isinstance(node, ufl.classes.Grad):
+                raise Unsupported("a load holds the gradient of the test function")
+            operands = [factors.get(o, [o] * len(indices)) for o in node.ufl_operands]
+            factors[node] = [type(node)(*each) for each in zip(*operands, strict=True)]
+    return factors.get(scalar, [ufl.zero()] * len(indices))
 
 
 def _rule(form: ufl.Form) -> tuple[int, str]:

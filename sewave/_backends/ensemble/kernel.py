@@ -8,11 +8,18 @@ import ufl
 from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
-from sewave._backends.ensemble.library import c_library, vector_width
+from sewave._backends.ensemble.library import (
+    c_library,
+    check_arithmetic,
+    defines,
+    source,
+    vector_width,
+)
 from sewave._backends.ensemble.printer import Printer
 from sewave._backends.layout import Layout, address, zeros
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
+from sewave._base.native import toolchain
 
 
 class Kernel:
@@ -31,7 +38,9 @@ class Kernel:
         lanes: int,
     ) -> None:
         self._layout, self._lanes, self._width = layout, lanes, vector_width(lanes)
-        printer = Printer(integrands.scalars, kinds, self._width)
+        tools = toolchain()
+        check_arithmetic(tools)
+        printer = Printer(integrands.scalars, kinds, tools.width)
         self._fields = {inputs.index(s): math.prod(s.ufl_shape) for s, _ in printer.fields}
         self._rows = [(inputs.index(s), row) for s, row in printer.fields + printer.increments]
         self._constants = printer.constants
@@ -43,6 +52,8 @@ class Kernel:
             "COMPONENTS": layout.components,
             "NODES": rule.basis.shape[2],
             "POINTS": len(rule.weights),
+            "PART": self._width,
+            "BLOCK": _block(len(rule.weights)) if printer.uses_sines else 1,
             "TERMS": slopes.shape[2],
             "AFFINE": int(rule.affine),
             "COLLOCATED": int(rule.collocated),
@@ -52,9 +63,8 @@ class Kernel:
             "COLUMNS": len(printer.tabulated),
             "OUTPUTS": self._outputs,
         }
-        definitions = [f"#define {name} {size}" for name, size in sizes.items()]
-        library = c_library("cells.c", lanes, "\n".join([*definitions, printer.code]))
-        self._assemble = library.assemble
+        definitions = defines(sizes) + source("functions.h") + printer.code
+        self._assemble = c_library("cells.c", tools.width, definitions).assemble
 
         table = inverses = np.empty(0)
         if printer.tabulated:
@@ -84,6 +94,11 @@ class Kernel:
         if self._outputs:
             return [layout.summed(output) for output in outputs]
         return [layout.total(outputs[0][0])]
+
+
+def _block(points: int) -> int:
+    """Return how many points to take at a time: enough to keep the CPU busy, with few to spare."""
+    return min(points, min((3, 4, 5), key=lambda block: -points % block))
 
 
 def _slopes(rule: Quadrature) -> tuple[Array, np.ndarray]:

@@ -20,13 +20,11 @@ _OPERATORS = {
     c.Product: "{} * {}",
     c.Division: "{} / {}",
     c.Abs: "v_fabs({})",
-    c.Sin: "v_sin({})",
-    c.Cos: "v_cos({})",
     c.Conj: "{}",
     c.Real: "{}",
     c.Conditional: "choose({}, {}, {})",
-    c.MinValue: "choose((mask)({0} < {1}), {0}, {1})",
-    c.MaxValue: "choose((mask)({0} > {1}), {0}, {1})",
+    c.MinValue: "v_min({}, {})",
+    c.MaxValue: "v_max({}, {})",
     c.EQ: "{} == {}",
     c.NE: "{} != {}",
     c.LT: "{} < {}",
@@ -60,7 +58,7 @@ class Printer:
     Args:
         scalars: The expressions.
         kinds: "field", "increment" or "time" for each symbol that changes during a run.
-        width: The samples to a vec.
+        width: The values in a vec.
 
     Attributes:
         fields: The (Function, component) pairs that the code reads by lane, in its own order.
@@ -80,20 +78,31 @@ class Printer:
         self._varies = dependence(scalars, kinds)
         self._functions: dict[str, str] = {}
 
-        names: dict[Expr, str] = {}
-        lines = []
-        for node in post_order(scalars, self._is_leaf):
-            if self._is_leaf(node):
-                text = self._leaf(node)
-            else:
-                text = self._operation(node, [names[o] for o in node.ufl_operands])
-            names[node] = f"s{len(names)}"
-            kind = "mask" if isinstance(node, c.Condition) else "vec"
-            lines.append(f"const {kind} {names[node]} = ({kind})({text});")
-        lines += [f"f[{k}] = {names[scalar]};" for k, scalar in enumerate(scalars)]
+        self._names: dict[Expr, str] = {}
+        self._angles: set[str] = set()
+        lines = [self._statement(node) for node in post_order(scalars, self._is_leaf)]
+        lines += [f"EACH f[{k}][p] = {self._names[s]}[p];" for k, s in enumerate(scalars)]
+        self.uses_sines = bool(self._angles)
         self.code = "\n".join(
             [*self._functions.values(), " \\\n  ".join(["#define POINTWISE", *lines])]
         )
+
+    def _statement(self, node: Expr) -> str:
+        """Return C that declares a node's values at a block of points, and sets them."""
+        name = self._names[node] = f"s{len(self._names)}"
+        kind = "mask" if isinstance(node, c.Condition) else "vec"
+        declaration = f"{kind} {name}[BLOCK];"
+        if self._is_leaf(node):
+            return f"{declaration} EACH {name}[p] = {self._leaf(node)};"
+        operands = [self._names[operand] for operand in node.ufl_operands]
+        if isinstance(node, c.Sin | c.Cos):
+            (x,) = operands
+            if x not in self._angles:
+                self._angles.add(x)
+                declaration += f" angle a{x}[BLOCK]; reduce({x}, a{x});"
+            return f"{declaration} v_{type(node).__name__.lower()}(a{x}, {name});"
+        text = self._operation(node, [f"{operand}[p]" for operand in operands])
+        return f"{declaration} EACH {name}[p] = ({kind})({text});"
 
     def _is_leaf(self, node: Expr) -> bool:
         tabulated = self._varies[node] == {"space"} and not isinstance(node, c.Condition)
@@ -103,7 +112,7 @@ class Printer:
         if self._varies[node] == {"space"}:
             return f"TABLE({_position(self.tabulated, node)})"
         if isinstance(node, c.RealValue | c.Zero):
-            return f"splat({float(node)!r})"
+            return f"splat({_literal(float(node))})"
         symbol, index = component(node)
         if self._kinds.get(symbol) == "field":
             return f"VALUE({_position(self.fields, _row(symbol, index))})"
@@ -138,6 +147,10 @@ class Printer:
             return f'{head} __asm__("{symbol}") __attribute__((const));'
         call = f"{name}({', '.join(f'{a}[l]' for a in 'ab'[:count])})"
         return f"INLINE {head} {{ vec r; UNROLLED(l, WIDTH) r[l] = {call}; return r; }}"
+
+
+def _literal(number: float) -> str:
+    return repr(number).replace("inf", "INFINITY").replace("nan", "NAN")
 
 
 def _row(symbol: Expr, index: tuple[int, ...]) -> tuple[Expr, int]:
