@@ -2,12 +2,15 @@
 
 import fcntl
 import hashlib
+import json
 import os
 import shutil
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+_CONTENTS = "contents.json"  # the size of each file of a folder, by name
 
 
 def cache_root() -> Path:
@@ -27,26 +30,42 @@ def cache_root() -> Path:
 
 
 def cached_folder(key: str, build: Callable[[Path], object]) -> Path:
-    """Return the folder for `key`, first calling `build` to fill it if it is not there.
+    """Return the folder for `key`, first calling `build` to fill it unless it is whole.
 
-    The folder appears by one rename, so it is whole or absent. The lock only saves repeated
-    work: the system drops it when its holder dies, and some file systems have none.
+    A folder lists its files, since clusters purge old files and leave the folders. The lock only
+    saves repeated work: the system drops it when its holder dies, and some file systems have none.
     """
     folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:32]
-    if folder.is_dir():
+    if _is_whole(folder):
         return folder
     with open(folder.with_suffix(".lock"), "w") as lock:
         with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-        if not folder.is_dir():
+        if not _is_whole(folder):
             draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
             try:
                 build(draft)
-                try:
-                    draft.rename(folder)
-                except OSError:
-                    if not folder.is_dir():
-                        raise
+                _publish(draft, folder)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
     return folder
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        sizes = json.loads((folder / _CONTENTS).read_text())
+        return all((folder / name).stat().st_size == size for name, size in sizes.items())
+    except (OSError, ValueError):
+        return False
+
+
+def _publish(draft: Path, folder: Path) -> None:
+    """Rename `draft`, or else move its files into the damaged `folder`, which others may read."""
+    sizes = {file.name: file.stat().st_size for file in draft.iterdir() if file.is_file()}
+    (draft / _CONTENTS).write_text(json.dumps(sizes))
+    try:
+        draft.rename(folder)
+    except OSError:
+        if not _is_whole(folder):
+            for name in [*sizes, _CONTENTS]:
+                (draft / name).replace(folder / name)
