@@ -1,6 +1,8 @@
 """Running samples on groups of ranks, and reducing what they give."""
 
 import math
+import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,9 +13,11 @@ from mpi4py import MPI
 import numpy as np
 
 from sewave._backends.resources import Resources, memory_per_rank
+from sewave._base.abort import end_job_on_error
 from sewave._base.checks import integer, positive
 from sewave._base.launcher import check_launch
-from sewave._base.parallel import comm_of, together, wait_until
+from sewave._base.parallel import comm_of, large, merged, together, wait_until
+from sewave._base.progress import Meter, Progress
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
 from sewave._sampling.checkpoint import FORMAT_VERSION, Checkpoint, holds_format_1
@@ -23,7 +27,8 @@ from sewave._sampling.identity import Describe, Identity
 from sewave._sampling.identity_1 import Identity1
 from sewave._sampling.tally import Tally
 
-Progress = Callable[[int, int], object]
+end_job_on_error()
+
 # Runs the samples of these indices, at most a batch, and calls its second argument at each step.
 # Only the first rank of a group needs to return the whole tally.
 Work = Callable[[np.ndarray, Callable[[], object]], Tally]
@@ -77,17 +82,20 @@ class Paths:
 
 
 class Sampler:
-    """The ranks of a run, in groups that each hold the mesh. Every method is collective."""
+    """The ranks of a run, in groups that each hold the mesh. Every method is collective.
+
+    Attributes:
+        meter: The progress. Calls of `run` inside `with sampler.meter` count as one.
+    """
 
     def __init__(self, comm: MPI.Comm, ranks_per_sample: int, progress: Progress | None) -> None:
-        self.comm, self._group_size, self._progress = comm, ranks_per_sample, progress
+        self.comm, self._group_size = comm, ranks_per_sample
         self._groups = _groups(comm, ranks_per_sample)
         if comm == MPI.COMM_WORLD:
             check_launch()
         self._memory = memory_per_rank(comm)
         with together(comm):
-            if not (progress is None or callable(progress)):
-                raise TypeError("progress must be a function of (samples done, samples in all)")
+            self.meter = Meter(progress, "samples")
 
     def admit(self, problem: Problem) -> Problem:
         """Return `problem` if its mesh is spread as the groups are. Not collective."""
@@ -118,8 +126,7 @@ class Sampler:
 
         It also refuses ranks whose runs differ.
         """
-        if len(set(self.comm.allgather(folder is None))) > 1:
-            raise ValueError("all ranks must pass the same checkpoint, but some pass none")
+        self._compare_folders(folder)
         kinds = {FORMAT_VERSION: Identity}
         if self.comm.bcast(self.comm.rank == 0 and holds_format_1(folder)):
             kinds[1] = Identity1
@@ -143,49 +150,63 @@ class Sampler:
             store = None if folder is None else Checkpoint(folder, identity)
         return store
 
+    def _compare_folders(self, folder: object) -> None:
+        """Refuse a checkpoint on only some ranks, and warn of different folders."""
+        if len(set(self.comm.allgather(folder is None))) > 1:
+            raise ValueError("all ranks must pass the same checkpoint, but some pass none")
+        path = os.path.realpath(folder) if isinstance(folder, str | os.PathLike) else None
+        if len(paths := set(self.comm.allgather(path)) - {None}) > 1:
+            warnings.warn(
+                f"the ranks name {len(paths)} different checkpoint folders, but a run resumes only "
+                "from the first rank's: if it is killed, the others' samples will run again",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
     def resources(self, samples: int, engines: int = 1) -> Resources:
         """Return what each of some engines that live side by side can plan with. Not collective."""
         return Resources(self._memory / engines, math.ceil(samples / self._groups))
 
     def run(
-        self, work: Work, lanes: int, wanted: np.ndarray, checkpoint: Checkpoint | None = None
+        self,
+        work: Work,
+        lanes: int,
+        wanted: np.ndarray,
+        checkpoint: Checkpoint | None = None,
+        *,
+        ticks: int | None = None,
+        cost: float = 1.0,
     ) -> Tally:
-        """Return, on every rank, the tally of the samples with the indices `wanted`."""
+        """Return, on every rank, the tally of the samples with the indices `wanted`.
+
+        Args:
+            ticks: How often `work` calls back in a batch. It lets the bar move within one.
+            cost: That of a sample, in the units of `meter.plan`.
+        """
         comm = self.comm
         lanes = comm.allreduce(lanes, op=MPI.MIN)
-        with self._leaders() as leaders:
+        with self.meter, self._leaders() as leaders:
             root = comm.allreduce(comm.rank if leaders and leaders.rank == 0 else 0)
             stored = Tally()
             with together(comm):
                 if checkpoint and comm.rank == root:
                     stored = checkpoint.resume(wanted)
-            missing = comm.bcast(np.setdiff1d(wanted, stored.samples), root)
+            missing = large(comm).bcast(np.setdiff1d(wanted, stored.samples), root)
             batches = [missing[k : k + lanes] for k in range(0, len(missing), lanes)]
-            done = len(wanted) - len(missing)
-            report_errors: list[Exception] = []
-
-            def finished(batch: int | None) -> None:
-                nonlocal done
-                done += 0 if batch is None else len(batches[batch])
-                try:
-                    if self._progress and not report_errors:
-                        self._progress(done, len(wanted))
-                except Exception as error:  # raised here, it would leave a rank unanswered
-                    report_errors.append(error)
-
+            report = _Report(self.meter, batches, self._groups, ticks)
             with together(comm):
                 if comm.rank == root:
-                    finished(None)
-                queue = leaders and Dispatcher(leaders, len(batches), finished)
-                tally = self._loop(work, batches, queue or None, checkpoint, report_errors)
+                    report.begin(len(wanted), len(wanted) - len(missing), cost)
+                queue = leaders and Dispatcher(leaders, len(batches), report.finished)
+                tally = self._loop(work, batches, queue or None, checkpoint, report)
             if leaders:
-                tally = leaders.reduce(tally, op=Tally.merge)
+                tally = merged(leaders, tally, Tally.merge)
         with together(comm):
             if comm.rank == root:
                 tally = stored.merge(tally)
                 if checkpoint and batches:
                     checkpoint.consolidate(tally)
-        return comm.bcast(tally, root)
+        return large(comm).bcast(tally if comm.rank == root else None, root)
 
     def _loop(
         self,
@@ -193,19 +214,25 @@ class Sampler:
         batches: list[np.ndarray],
         queue: Dispatcher | None,
         checkpoint: Checkpoint | None,
-        errors: list[Exception],
+        report: "_Report",
     ) -> Tally:
         """Work until no batch is left. Only the first rank of a group has a queue."""
-        tally = Tally()
+        tally, errors = Tally(), report.errors
+
+        def tick() -> None:
+            if queue:
+                queue.serve()
+                report.tick()
+
         batch = self._follow(queue.first() if queue else None)
         while batch is not None:
             try:
-                part = work(batches[batch], queue.serve if queue else lambda: None)
+                part = work(batches[batch], tick)
                 if queue:
                     tally.merge(part)
                     if checkpoint and checkpoint.due():
                         checkpoint.save(tally)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 errors.append(error)
             batch = self._follow(queue.after(None if errors else batch) if queue else None)
         if queue:
@@ -231,3 +258,51 @@ class Sampler:
         finally:
             if leaders:
                 leaders.Free()
+
+
+class _Report:
+    """Tells a meter of the batches, on the rank that hands them out.
+
+    Other ranks report only whole batches, so they are taken to step at this rank's pace.
+
+    Attributes:
+        errors: What has gone wrong on this rank. The first ends the run.
+    """
+
+    def __init__(
+        self, meter: Meter, batches: list[np.ndarray], groups: int, ticks: int | None
+    ) -> None:
+        self._meter, self._batches, self._ticks = meter, batches, ticks
+        self._clock = 0  # this rank's ticks so far
+        self._started = dict.fromkeys(range(min(groups, len(batches))), 0)  # batch -> clock
+        self._waiting = iter(range(groups, len(batches)))
+        self.errors: list[BaseException] = []
+
+    def begin(self, samples: int, stored: int, cost: float) -> None:
+        with self._deferring_errors():
+            self._meter.begin(samples, stored, cost)
+
+    def tick(self) -> None:
+        self._clock += 1
+        if self._ticks and self._meter.due():
+            under_way = sum(
+                len(self._batches[batch]) * min((self._clock - start) / self._ticks, 0.99)
+                for batch, start in self._started.items()
+            )
+            self._meter.draw(under_way)
+
+    def finished(self, batch: int) -> None:
+        self._started.pop(batch, None)
+        if (following := next(self._waiting, None)) is not None:
+            self._started[following] = self._clock
+        if not self.errors:
+            with self._deferring_errors():
+                self._meter.advance(len(self._batches[batch]))
+
+    @contextmanager
+    def _deferring_errors(self) -> Iterator[None]:
+        """Keep what the user's function raises for later: now it would leave a rank unanswered."""
+        try:
+            yield
+        except BaseException as error:
+            self.errors.append(error)
