@@ -12,6 +12,7 @@ IN_VENV = PATH="$(CURDIR)/.venv/bin:$$PATH"
 .PHONY: demo test test-slow lint setup
 
 demo: setup
+	@echo "Running the demo: about a minute on two cores, compiling included; less with FLAGS=--quick."
 	$(IN_VENV) mpirun -n $(RANKS) python demos/nonlinear.py $(FLAGS)
 
 test: setup
@@ -28,5 +29,5 @@ lint: setup
 setup: .venv/ready
 
 .venv/ready: pyproject.toml containers/venv.sh
-	sh containers/venv.sh
-	touch $@
+	@sh containers/venv.sh
+	@touch $@

@@ -55,10 +55,11 @@ fi
 [ -n "${CC:-}" ] || command -v cc >/dev/null || command -v gcc >/dev/null ||
     fail "Found no C compiler."
 extras=test,lint
+started=$(date +%s)
 if has_fenicsx .venv/bin/python; then
-    echo "Using the FEniCSx that .venv has"
+    echo "Updating .venv, with the FEniCSx that it has: under a minute."
 elif python=$(find_python has_fenicsx); then
-    echo "Using the FEniCSx of $python"
+    echo "Setting up .venv, once, on the FEniCSx of $python: about a minute."
     "$python" -m venv --clear --system-site-packages .venv || fail "$python cannot make a venv."
     # If that Python is in a venv itself, the new one needs its packages and MPI pointed out.
     outer=$("$python" -c 'import sys; print(sys.prefix * (sys.prefix != sys.base_prefix))')
@@ -75,7 +76,7 @@ elif python=$(find_python has_fenicsx); then
         fi
     fi
 elif python=$(find_python takes_wheel); then
-    echo "Installing the DOLFINx wheel for $python"
+    echo "Setting up .venv, once, with the DOLFINx wheel for $python: about two minutes."
     "$python" -m venv --clear .venv
     extras=$extras,wheels
 else
@@ -86,3 +87,4 @@ fi
 numpy=$(.venv/bin/python -c 'import numpy; print("numpy==" + numpy.__version__)' 2>/dev/null || true)
 .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
 has_fenicsx .venv/bin/python || fail "FEniCSx does not import in .venv."
+echo "Set up in $(($(date +%s) - started)) s."

@@ -25,7 +25,7 @@ def run(*command, cwd=None, **environment):
 def wheel(tmp_path_factory):
     source = tmp_path_factory.mktemp("source")
     for folder in ("sewave", "demos"):
-        shutil.copytree(ROOT / folder, source / folder, symlinks=True)
+        shutil.copytree(ROOT / folder, source / folder)
     for file in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / file, source)
     build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
@@ -38,16 +38,26 @@ def wheel(tmp_path_factory):
 def test_the_wheel_holds_the_whole_package_and_the_demos(wheel):
     files = [f for f in (ROOT / "sewave").rglob("*") if f.is_file() and f.suffix != ".pyc"]
     expected = {str(file.relative_to(ROOT)) for file in files}
+    expected |= {"sewave/_demos/linear.py", "sewave/_demos/nonlinear.py"}
     assert {name for name in wheel if ".dist-info/" not in name} == expected
     assert "sewave/py.typed" in wheel
     for demo in ("linear.py", "nonlinear.py"):
-        assert wheel[f"sewave/_cli/{demo}"] == (ROOT / "demos" / demo).read_bytes()
+        assert wheel[f"sewave/_demos/{demo}"] == (ROOT / "demos" / demo).read_bytes()
 
 
 def test_a_plain_install_asks_for_no_fenicsx_and_bounds_no_version(wheel):
     metadata = message_from_bytes(wheel[f"sewave-{sewave.__version__}.dist-info/METADATA"])
     plain = {need for need in metadata.get_all("Requires-Dist") if "extra ==" not in need}
-    assert plain == {"numpy", "scipy", "matplotlib", "meshio", "h5py", "threadpoolctl"}
+    assert plain == {
+        "numpy",
+        "scipy",
+        "matplotlib",
+        "meshio",
+        "h5py",
+        "netCDF4",
+        "threadpoolctl",
+        "tqdm",
+    }
 
 
 def test_the_citation_has_this_version():
@@ -100,3 +110,21 @@ def test_set_up_with_no_usable_python_says_what_to_install(tmp_path):
     assert "Python >= 3.12" in job.stderr
     assert "apt install python3-dolfinx-real" in job.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_a_clone_as_on_windows_has_the_same_bytes(tmp_path):
+    source, clone = tmp_path / "source", tmp_path / "clone"
+    shutil.copytree(TESTS / "data", source / "tests" / "data")
+    shutil.copytree(ROOT / "containers", source / "containers")
+    for name in (".gitattributes", "Makefile"):
+        shutil.copy(ROOT / name, source)
+    (source / "tests" / "data" / "from-windows.inp").write_bytes(b"*NODE\r\n1, 0, 0\r\n")
+    files = [file.relative_to(source) for file in source.rglob("*") if file.is_file()]
+    settings = ["core.autocrlf=true", "core.symlinks=false", "user.name=a", "user.email=a@b.c"]
+    git = ["git", *(word for setting in settings for word in ("-c", setting))]
+    for command in (["init"], ["add", "."], ["commit", "-m", "Add"], ["clone", ".", clone]):
+        job = run(*git, *command, cwd=source, GIT_CONFIG_GLOBAL="/dev/null")
+        assert job.returncode == 0, job.stderr
+    assert [f for f in files if (clone / f).read_bytes() != (source / f).read_bytes()] == []
+    assert run("sh", "-n", clone / "containers" / "venv.sh").returncode == 0
