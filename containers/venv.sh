@@ -85,6 +85,7 @@ fi
 
 # An installed FEniCSx was built against the installed NumPy, so that stays as it is.
 numpy=$(.venv/bin/python -c 'import numpy; print("numpy==" + numpy.__version__)' 2>/dev/null || true)
-.venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
+# -qq leaves only errors: pip can warn once for each package and index.
+.venv/bin/python -m pip install -qq --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
 has_fenicsx .venv/bin/python || fail "FEniCSx does not import in .venv."
 echo "Set up in $(($(date +%s) - started)) s."

@@ -47,7 +47,7 @@ def test_an_uncaught_error_on_one_rank_ends_the_job():
     done = job("""
         import sewave
         if world.rank == 1:
-            print("so far", end="")
+            print("so far")
             open("no such file")
         world.Barrier()
     """)
