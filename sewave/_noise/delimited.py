@@ -1,0 +1,190 @@
+"""Columns of numbers in text, as spreadsheets and people write them."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from sewave._base.checks import Array
+
+_GROUPING = " '\u00a0\u202f\u2019"
+_NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,{_GROUPING}]*([eEdD][-+]?\d+)?")
+_STARTS_NUMERIC = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
+_MISSING = re.compile(r"[-+]?(nan|inf\w*)|n/?a|null|none|#[A-Z/0]+[!?]?|[-?]", re.I)
+
+
+def text_lines(data: bytes) -> list[str]:
+    """Return the lines of a text file in Unicode or any code page that extends ASCII.
+
+    Which code page does not matter: numbers are the same in all, and a garbled unit is unknown.
+    """
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("it is a workbook or an archive: save the record as CSV")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 4 * data.count(0) > len(data):
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a\0")
+    if re.search("[\0-\x08]", text):
+        raise ValueError(
+            "it is not text. Read other formats with ObsPy, and pass the trace to sewave.Signal"
+        )
+    return re.split(r"\r*\n|\r", text)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of a delimited file.
+
+    Attributes:
+        title: The lines above the numbers, headings included.
+        headings: For each column of numbers, its heading's cells from top to bottom.
+        columns: The cells of each such column.
+        lines: The line of each row, counted from 1.
+        delimiter: What separates the cells.
+    """
+
+    title: list[str]
+    headings: list[list[str]]
+    columns: list[list[str]]
+    lines: list[int]
+    delimiter: str
+
+    def numbers(self, columns: list[int], decimal: str | None) -> list[Array]:
+        """Return some columns as numbers, with the one decimal mark that suits them all."""
+        cells = [
+            cell for row in zip(*(self.columns[k] for k in columns), strict=True) for cell in row
+        ]
+        readings = {mark: _read(cells, mark) for mark in decimal or ".,"}
+        whole = [values for values in readings.values() if len(values) == len(cells)]
+        if not whole:
+            bad = max(map(len, readings.values()))
+            raise ValueError(
+                f"line {self.lines[bad // len(columns)]} has {cells[bad]!r} where a number like "
+                "the others should be"
+            )
+        if whole[0] != whole[-1] and (self.delimiter == ";" or any("," in c for c in cells)):
+            bad = next(k for k, (a, b) in enumerate(zip(*whole, strict=True)) if a != b)
+            raise ValueError(
+                f"{cells[bad]!r} on line {self.lines[bad // len(columns)]} is ambiguous, as it may "
+                "hold a decimal mark or a thousands separator: pass decimal='.' or decimal=','"
+            )
+        return list(np.reshape(whole[0], (-1, len(columns))).T)
+
+
+def read_table(lines: list[str], decimal: str | None) -> Table:
+    """Find the block of numbers among titles, headings, empty rows and closing remarks."""
+    delimiter = _delimiter(lines, decimal)
+    rows = {k: cells for k, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    numeric = {
+        k: tuple(i for i, cell in enumerate(cells) if _NUMERIC.fullmatch(cell))
+        for k, cells in rows.items()
+    }
+    patterns = Counter(pattern for pattern in numeric.values() if pattern)
+    if not patterns:
+        raise ValueError("it holds no rows of numbers")
+    # A column that is mostly empty still counts, so that another is not taken in its place.
+    usual = max(patterns, key=lambda pattern: (patterns[pattern] > 1, len(pattern)))
+
+    def cell(k: int, i: int) -> str:
+        return rows[k][i] if i < len(rows[k]) else ""
+
+    def is_data(k: int) -> bool:
+        own = [cell(k, i) for i in usual]
+        if numeric[k] == usual or usual[0] in numeric[k]:
+            return True
+        return any(own) and all(
+            not text or _NUMERIC.fullmatch(text) or _MISSING.fullmatch(text) for text in own
+        )
+
+    order = list(rows)
+    start = next(n for n, k in enumerate(order) if set(usual) <= set(numeric[k]))
+    while start and is_data(order[start - 1]) and len(rows[order[start - 1]]) > usual[-1]:
+        start -= 1
+    end = max(n for n, k in enumerate(order) if is_data(k)) + 1
+    body = [k for k in order[start:end] if is_data(k) or not rows[k][0].startswith("#")]
+    for k in body:
+        if extra := set(numeric[k]).difference(usual):
+            raise ValueError(f"line {k} has a number in column {min(extra)}, unlike the others")
+
+    heads = [_headings(lines[k - 1], delimiter) for k in order[:start][-2:]]
+    heads = [cells for cells in heads if sum(map(bool, cells)) >= min(2, len(usual))] or heads[-1:]
+    if len(heads) == 2 and not _continues(*heads):
+        del heads[0]
+    if delimiter == " " and heads and len(heads[-1]) != len(rows[body[0]]):
+        heads = []  # words cannot be matched to columns
+    return Table(
+        title=[" ".join(rows[k]) for k in order[:start]],
+        headings=[[cells[i] for cells in heads if i < len(cells) and cells[i]] for i in usual],
+        columns=[[cell(k, i) for k in body] for i in usual],
+        lines=body,
+        delimiter=delimiter,
+    )
+
+
+def _continues(names: list[str], below: list[str]) -> bool:
+    """Tell whether the row under `names` holds their units, and not names of its own."""
+    return len(names) == len(below) and all(
+        len(cell) < 4 or re.fullmatch(r"[(\[].*[)\]]|\S*/\S*|m?sec\w*", cell, re.I)
+        for cell in below
+    )
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    data = [line.strip() for line in lines if _STARTS_NUMERIC.match(line)]
+
+    def usual(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in data) > len(data)
+
+    for delimiter in ";|":
+        if usual(re.escape(delimiter)):
+            return delimiter
+    if usual(r'",|,"|,\s'):
+        return ","
+    if usual(r"^[^\t]+\t[^\t]+(\t[^\t]+)*$") or (usual("\t") and not usual(r"\t[-+.\d]")):
+        return "\t"
+    if usual(r"\d\s+[-+.,\d]*\d") and not usual(r"\.\d*\s*,"):
+        return " "
+    return "," if usual(",") and decimal != "," else ";"
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"') for cell in line.split()]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _headings(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"^\s*(#|%|//)\s*(?=[^\W\d])", "", line)
+    if delimiter != " ":
+        return _cells(line, delimiter)
+    return re.findall(r'[^\s"(\[]+(?:\s*[(\[].*?[)\]])?|[(\[].*?[)\]]', line)
+
+
+def _read(cells: list[str], mark: str) -> list[float]:
+    """Return the cells as numbers with this decimal mark, up to the first that is not one."""
+    separators = _GROUPING + ("," if mark == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{separators}]\d{{3}})+)"
+    number = re.compile(rf"[-+]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eEdD][-+]?\d+)?")
+    plain = str.maketrans(mark + "dD", ".ee", separators)
+    values = []
+    for cell in cells:
+        if not number.fullmatch(cell):
+            break
+        values.append(float(cell.translate(plain)))
+    return values

@@ -1,0 +1,66 @@
+"""The units that records come in, and where a header names them."""
+
+import re
+import unicodedata
+
+_G = 9.80665
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "μm": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
+_VALUES = {
+    **{name + per: size for name, size in _LENGTHS.items() for per in ("", "/s", "/s2")},
+    **{"g": _G, "g's": _G, "mg": 1e-3 * _G, "%g": 1e-2 * _G, "gal": 1e-2, "gals": 1e-2},
+}
+_LOADS = {"N": 1.0, "kN": 1e3, "MN": 1e6, "Pa": 1.0, "kPa": 1e3, "MPa": 1e6}  # case matters
+_TIMES = {"s": 1.0, "ms": 1e-3, "μs": 1e-6, "us": 1e-6, "min": 60.0, "h": 3600.0}
+
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_SUFFIX = re.compile(r"\w\w\.?(?:\s+in\s+|\s*[,/]\s*|[\s_]+)(?=(\S+)$)|^t[_/ ](?=(\S+)$)", re.I)
+_SCALED = re.compile(r"[x*/\u00d7]\s*10|10\s*(\^|\*\*|[-\u2212\u207b])|\de[-+]?\d", re.I)
+_STATED = re.compile(
+    r"(?:\bunits?\s*(?:of\b|are\b|[:=])|(?<!peak )(?<!peak ground )\baccelerations?\s+in\b)"
+    r"\s*(\S+)(.*)",
+    re.I,
+)
+
+
+def value_scale(unit: str) -> float | None:
+    """Return the size in SI of a unit of motion or load, or None if it is not known."""
+    return _LOADS.get(unit.strip(), _VALUES.get(_plain(unit)))
+
+
+def time_scale(unit: str) -> float | None:
+    """Return the seconds in a unit of time, or None if it is not known."""
+    return _TIMES.get(_plain(unit))
+
+
+def unit_in_heading(cells: list[str]) -> str | None:
+    """Return the unit that a column's heading gives, known or not. It may take several rows."""
+    heading = " ".join(cells).strip()
+    if _SCALED.search(heading):
+        return heading  # a factor that is not understood must not be dropped
+    bracketed = [unit for unit in _BRACKETS.findall(heading) if unit.strip()]
+    suffixes = [found[1] or found[2] for found in _SUFFIX.finditer(heading)]
+    for units in bracketed, [*cells, *suffixes[:1]]:
+        known = {unit for unit in units if value_scale(unit) or time_scale(unit)}
+        if len(known) == 1:
+            return known.pop()
+        if units is bracketed and units:
+            return " ".join(units)
+    return None
+
+
+def unit_in_title(lines: list[str]) -> str | None:
+    """Return the unit that lines state as in "units of g" or "Units: g", known or not."""
+    stated = {
+        found[0] if _SCALED.match(found[2].strip()) else found[1].strip('.,;()[]"')
+        for line in lines
+        if (found := _STATED.search(line))
+    }
+    return " or ".join(sorted(stated)) or None
+
+
+def _plain(unit: str) -> str:
+    """Spell cm/sec/sec, CM/S^2, cm s-2 and their like as cm/s2."""
+    text = unicodedata.normalize("NFKC", unit).lower().replace("\u2212", "-")
+    text = re.sub(r"[\s^*.\u00b7]", "", text)
+    text = re.sub(r"sec(ond)?s?", "s", text.replace("milli", "m"))
+    return re.sub(r"/?s-1$", "/s", re.sub(r"(/s/s|/ss|s-2)$", "/s2", text))
