@@ -77,6 +77,13 @@ class Matern:
         return self.variance * value
 
 
+def checked_kernel(kernel: Kernel) -> Kernel:
+    """Return `kernel`, which must be one that can be called on points."""
+    if not callable(kernel) or isinstance(kernel, type):
+        raise TypeError(f"kernel must be a callable k(x, y), such as Matern(1.0), got {kernel!r}")
+    return kernel
+
+
 @lru_cache(maxsize=4)
 def _matern_table(nu: float) -> Array:
     """Return cubic pieces in log(z): looking them up is ten times faster than calling K_nu."""

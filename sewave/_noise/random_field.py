@@ -2,32 +2,78 @@
 
 from collections.abc import Callable
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from sewave._base.checks import Array
+from sewave._base.checks import Array, integer
+from sewave._base.cores import sharing_cores
+from sewave._base.parallel import comm_of, together
 from sewave._mesh.domain import Domain
-from sewave._noise.covariance import Kernel
-from sewave._noise.karhunen_loeve import KarhunenLoeve
+from sewave._mesh.spaces import function_space
+from sewave._noise.covariance import Kernel, Matern, SquaredExponential, checked_kernel
+from sewave._noise.eigenmodes import expansion_for
+from sewave._noise.nodes import Nodes, bounding_box, mesh_of, renumbered
+from sewave._noise.spectral_field import SpectralSampler, field_law
 
 
 class RandomField(fem.Function):
-    """A Gaussian field with mean 0 and a given covariance, as a UFL scalar."""
+    """A Gaussian field with mean 0 and a given covariance, new in each sample: a UFL scalar.
 
-    def __init__(
-        self, domain: dolfinx.mesh.Mesh | Domain, kernel: Kernel, modes: int | None = None
-    ) -> None:
-        mesh = getattr(domain, "mesh", domain)
-        super().__init__(fem.functionspace(mesh, ("Lagrange", 1)), name="random_field")
-        self.kernel, self.modes = kernel, modes
+    Use it in any material value, load or initial datum. A run draws it from (seed, index) at the
+    nodes of the problem's space, the same on any partition. Two objects are independent. All ranks
+    that hold the mesh construct it together.
+
+    Args:
+        domain: A DOLFINx mesh or a `Domain`.
+        kernel: `SquaredExponential`, `Matern`, or a callable that maps points of shapes (n, d)
+            and (m, d) to their (n, m) covariances.
+        modes: Keep at most this many Karhunen-Loève modes, and lose the variance of the rest.
+            Without it the field is drawn from the spectrum, with its whole variance and for any
+            correlation length. That needs `SquaredExponential` or `Matern`.
+    """
+
+    def __init__(self, domain: Mesh | Domain, kernel: Kernel, modes: int | None = None) -> None:
+        mesh = mesh_of(domain)
+        self._kernel = checked_kernel(kernel)
+        self._modes = None if modes is None else integer("modes", modes)
+        if modes is None and type(kernel) not in (Matern, SquaredExponential):
+            raise ValueError(
+                "only Matern and SquaredExponential are drawn from their spectrum: for another "
+                "kernel give modes=, the number of Karhunen-Loève modes to keep"
+            )
+        self._expansions: dict[int, tuple[fem.FunctionSpace, Array]] = {}  # by degree
+        super().__init__(function_space(mesh, ("Lagrange", 1)), name="random_field")
 
     def sampler(self, space: fem.FunctionSpace) -> Callable[[np.random.Generator], Array]:
-        """Return a function that draws the values at this rank's nodes of `space`. Collective."""
+        """Return a function that draws one sample at this rank's nodes of a Lagrange `space`.
+
+        Collective to make, and local to call. Ghost nodes are included.
+        """
+        if space.mesh is not self.function_space.mesh:
+            raise ValueError("the RandomField was made on another mesh")
+        if self._modes is None:
+            return self._from_spectrum(space)
+        return self._from_modes(space, self._modes)
+
+    def _from_spectrum(self, space: fem.FunctionSpace) -> SpectralSampler:
+        assert isinstance(self._kernel, Matern | SquaredExponential)
+        comm = comm_of(space.mesh)
+        points = space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+        low, high = bounding_box(comm, points)
+        with together(comm):
+            sampler = SpectralSampler(field_law(self._kernel, high - low), points)
+        return sampler
+
+    def _from_modes(
+        self, space: fem.FunctionSpace, count: int
+    ) -> Callable[[np.random.Generator], Array]:
         degree = space.ufl_element().degree
-        modes = KarhunenLoeve(space.mesh, self.kernel, modes=self.modes, degree=degree).functions
-        dofmap = modes.function_space.dofmap
-        source = np.zeros(len(modes.x.array) // dofmap.bs, dtype=np.intp)
-        source[space.dofmap.list] = dofmap.list
-        values = modes.x.array.reshape(-1, dofmap.bs)[source]
-        return lambda generator: values @ generator.standard_normal(dofmap.bs)
+        if degree not in self._expansions:
+            nodes = Nodes(function_space(space.mesh, ("Lagrange", degree)))
+            with sharing_cores():
+                expansion = expansion_for(nodes, self._kernel, count)
+                modes = expansion.modes(min(count, expansion.supply))
+            self._expansions[degree] = nodes.space, modes.values
+        values = renumbered(*self._expansions[degree], space)
+        return lambda generator: values @ generator.standard_normal(values.shape[1])
