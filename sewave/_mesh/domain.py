@@ -111,7 +111,7 @@ class Domain:
         """
         if isinstance(key, str) and _named(self._points, key) is not None:
             raise ValueError(
-                f"{key!r} names points, not a boundary: it holds vertices but no whole facet, "
+                f"{key!r} names points, not a boundary: it is not made of whole facets, "
                 "so it can only carry a support"
             )
         also = f", and the points {', '.join(map(repr, self.points))}" if self.points else ""

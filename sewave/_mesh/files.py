@@ -1,97 +1,122 @@
 """Reading a mesh file into a Domain."""
 
 import os
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
 
-from sewave._base.compat import coordinate_dofmap, create_mesh
+from sewave._base.checks import Array
+from sewave._base.compat import create_mesh
 from sewave._base.parallel import together
-from sewave._mesh.arrays import Groups, mesh_arrays, row_labels
+from sewave._mesh.cells import Cells, find_rows
+from sewave._mesh.contents import Integers
 from sewave._mesh.domain import Domain, Group
-from sewave._mesh.entities import Indices
-from sewave._mesh.gmsh import read_gmsh
-from sewave._mesh.xdmf import read_xdmf
+from sewave._mesh.entities import Indices, vertex_nodes, vertices_of
+from sewave._mesh.formats import read_contents
+from sewave._mesh.groups import Groups, groups_of
+from sewave._mesh.selection import PointSet
+from sewave._mesh.validity import check_geometry
 
-_READERS = {".msh": read_gmsh, ".msh2": read_gmsh, ".msh4": read_gmsh}
-_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+
+class _Loaded(NamedTuple):
+    """A file's mesh. Only rank 0 has rows in `nodes` and `x`."""
+
+    cell_type: str
+    degree: int
+    nodes: Integers
+    x: Array
+    groups: Groups
+    notes: list[str]
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_SELF) -> Domain:
-    """Read a gmsh (2.2 or 4.1) or XDMF mesh with its regions and boundaries.
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_SELF,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> Domain:
+    """Read a mesh with its regions, boundaries and named points, and check its cells.
 
-    All ranks of `comm` call it. Rank 0 reads; each gets its part of the mesh, or the same error.
-    `mesh.topology.original_cell_index` counts cells in the file's order, without repeats.
+    All ranks of `comm` call it. Rank 0 reads; each gets its part of the mesh, and the same
+    warnings or error. `mesh.topology.original_cell_index` counts cells in the file's order,
+    without repeats.
 
     Args:
-        path: A `.msh` or `.xdmf` file.
+        path: A gmsh, XDMF, Abaqus, Nastran, Salome MED, Exodus, VTK, Medit or DOLFIN XML file.
         comm: The ranks to spread the mesh over. By default each caller gets all of it.
+        facets: A second file with the tagged facets, as in an XDMF pair. Its groups take the
+            place of any groups of facets in `path`.
 
     Raises:
-        OSError: If the file, or the HDF5 file that it refers to, cannot be opened.
-        ValueError: If the file is damaged or its mesh is not supported.
+        OSError: If a file, or one that it refers to, cannot be opened.
+        ValueError: If a file is damaged or its mesh is not supported.
+        ImportError: If an Exodus file is given and netCDF4 is not installed.
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an mpi4py communicator, got {comm!r}")
-    shared = None
+    without_rows = None
     with together(comm):
-        path = Path(path)
+        path, facets = Path(path), None if facets is None else Path(facets)
         if comm.rank == 0:
-            try:
-                if path.suffix.lower() not in _READERS:
-                    path.stat()
-                    raise ValueError("its suffix must be .msh (gmsh) or .xdmf")
-                cell_type, cells, x, groups = mesh_arrays(*_READERS[path.suffix.lower()](path))
-            except (ValueError, OverflowError) as error:
-                raise ValueError(f"cannot read {path}: {error}") from error
-            shared = cell_type, cells[:0], x[:0], groups
-    cell_type, no_cells, no_x, groups = comm.bcast(shared)
-    if comm.rank > 0:
-        cells, x = no_cells, no_x
-    degree = 1 if cells.shape[1] == len(basix.geometry(basix.CellType[cell_type])) else 2
-    element = basix.ufl.element("Lagrange", cell_type, degree, shape=(x.shape[1],))
-    return _tagged(create_mesh(comm, cells, x, ufl.Mesh(element)), groups)
-
-
-def _tagged(mesh: dolfinx.mesh.Mesh, groups: Groups) -> Domain:
-    """Find each group's local entities, ghosts included. Collective."""
-    original = mesh.topology.original_cell_index
-    cells = {n: _where(original, members) for n, members in groups.cells.items()}
-    facets = _local_facets(mesh, groups.facets) if groups.facets else {}
-    return Domain(
-        mesh, regions=_keyed(cells, groups.regions), boundaries=_keyed(facets, groups.boundaries)
+            whole = _load(path, facets)
+            without_rows = whole._replace(nodes=whole.nodes[:0], x=whole.x[:0])
+    shared = comm.bcast(without_rows)
+    loaded = whole if comm.rank == 0 else shared
+    for note in loaded.notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    element = basix.ufl.element(
+        "Lagrange", loaded.cell_type, loaded.degree, shape=(loaded.x.shape[1],)
     )
+    return _domain(create_mesh(comm, loaded.nodes, loaded.x, ufl.Mesh(element)), loaded.groups)
 
 
-def _keyed(local: dict[int, Indices], names: dict[str, int]) -> dict[str | int, Group]:
-    keys: dict[str | int, int] = {name: n for name, n in names.items()}
-    keys |= {n: n for n in sorted(local) if n not in names.values()}
-    return {key: Group(n, local[n]) for key, n in keys.items()}
+def _load(path: Path, facets: Path | None) -> _Loaded:
+    try:
+        contents = read_contents(path, facets)
+        cells = Cells(contents)
+        doubts = check_geometry(cells)
+        groups = groups_of(contents, cells)
+    except (ValueError, OverflowError) as error:
+        files = path if facets is None else f"{path} with {facets}"
+        raise ValueError(f"cannot read {files}: {error}") from error
+    notes = contents.notes + doubts
+    return _Loaded(cells.shape.name, cells.element.degree, cells.nodes, cells.x, groups, notes)
 
 
-def _local_facets(mesh: dolfinx.mesh.Mesh, groups: dict[int, np.ndarray]) -> dict[int, Indices]:
-    """Find facets that are given by the sorted input numbers of their vertices."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim - 1, 0)
-    corners = len(basix.geometry(mesh.basix_cell()))
-    nodes = coordinate_dofmap(mesh)[:, :corners].ravel()
-    vertices = topology.index_map(0)
-    number = np.empty(vertices.size_local + vertices.num_ghosts, dtype=np.int64)
-    number[topology.connectivity(dim, 0).array] = mesh.geometry.input_global_indices[nodes]
-    wanted = np.concatenate(list(groups.values()))
-    local = np.sort(number[topology.connectivity(dim - 1, 0).array].reshape(-1, wanted.shape[1]))
-    labels = row_labels(np.concatenate([local, wanted]))[len(local) :]
-    parts = np.split(labels, np.cumsum([len(rows) for rows in groups.values()])[:-1])
-    return {
-        n: np.sort(part[part < len(local)]).astype(np.int32)
-        for n, part in zip(groups, parts, strict=True)
-    }
+def _domain(mesh: Mesh, groups: Groups) -> Domain:
+    """Find each group's local entities, ghosts included. Collective."""
+    original = np.asarray(mesh.topology.original_cell_index)
+    cells = _find_all(original[:, None], [g.members[:, None] for g in groups.regions.values()])
+    facets = _entities(mesh, mesh.topology.dim - 1, [g.members for g in groups.boundaries.values()])
+    vertices = _entities(mesh, 0, [p.vertices[:, None] for p in groups.points.values()])
+    edges = _entities(mesh, 1, [p.edges for p in groups.points.values()])
+    regions, boundaries = (
+        {key: Group(given[key].number, own) for key, own in zip(given, found, strict=True)}
+        for given, found in [(groups.regions, cells), (groups.boundaries, facets)]
+    )
+    points = dict(zip(groups.points, map(PointSet, vertices, edges), strict=True))
+    return Domain(mesh, regions=regions, boundaries=boundaries, points=points)
 
 
-def _where(values: np.ndarray, members: np.ndarray) -> Indices:
-    return np.flatnonzero(np.isin(values, members)).astype(np.int32)
+def _entities(mesh: Mesh, dim: int, groups: list[Integers]) -> list[Indices]:
+    """Find entities that are given by the sorted input numbers of their vertices. Collective."""
+    if not any(map(len, groups)):
+        return [np.empty(0, dtype=np.int32) for _ in groups]
+    number = np.asarray(mesh.geometry.input_global_indices)[vertex_nodes(mesh)]
+    return _find_all(np.sort(number[vertices_of(mesh, dim)]), groups)
+
+
+def _find_all(local: Integers, groups: list[Integers]) -> list[Indices]:
+    """Return for each group of rows the sorted indices of those that are in `local`."""
+    if not groups:
+        return []
+    found = find_rows(local, np.concatenate(groups))
+    parts = np.split(found, np.cumsum([len(rows) for rows in groups])[:-1])
+    return [np.unique(part[part >= 0]).astype(np.int32) for part in parts]

@@ -1,0 +1,150 @@
+"""Nastran bulk data. Property numbers become group numbers.
+
+meshio skips included files, and cards in lower case or in large fields, and ignores coordinate
+systems. So it is given the nodes and elements as plain free-field cards.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import meshio
+
+from sewave._mesh.contents import Contents, groups_by_tag
+from sewave._mesh.formats.text import included, plain_text
+from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
+
+Card = list[str]
+
+# For each card: one that meshio knows with the same nodes, by how many nodes are given.
+_TRIANGLES, _QUADS = {3: "CTRIA3", 6: "CTRIA6"}, {4: "CQUAD4", 8: "CQUAD8", 9: "CQUAD9"}
+_ELEMENTS = {
+    "CTETRA": {4: "CTETRA", 10: "CTETRA"},
+    "CHEXA": {8: "CHEXA", 20: "CHEXA"},
+    "CPENTA": {6: "CPENTA", 15: "CPENTA"},
+    "CTRIA6": _TRIANGLES,
+    "CQUAD8": {4: "CQUAD4", 8: "CQUAD8"},
+}
+_ELEMENTS |= {name: {5: "CPYRA", 13: "CPYRA"} for name in ("CPYRA", "CPYRAM")}
+_ELEMENTS |= dict.fromkeys(("CQUAD", "CQUAD9"), _QUADS)
+_ELEMENTS |= {name: {3: "CTRIA3"} for name in ("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3")}
+_ELEMENTS |= {name: {4: "CQUAD4"} for name in ("CQUAD4", "CQUADR", "CPLSTN4", "CPLSTS4")}
+_ELEMENTS |= {name: {2: "CROD"} for name in ("CROD", "CBAR", "CBEAM", "CTUBE")}
+_ELEMENTS |= dict.fromkeys(("CPLSTN6", "CPLSTS6"), _TRIANGLES)
+_OTHER_CELLS = re.compile(r"C(TET|HEX|PEN|PYR|TRI|TRA|QUA|PLST|SHEAR|IHEX|WEDGE|IF).*")
+_CONNECTORS = re.compile(
+    r"C(ELAS|DAMP|MASS|ONM|ONROD|BUSH|GAP|VISC|WELD|FAST|BEND|BEAM3).*|RB(E|AR).*|RROD|MPC"
+)
+
+
+def read_nastran(path: Path) -> Contents:
+    """Read the nodes and elements of a deck, or of bulk data alone."""
+    nodes: dict[int, str] = {}
+    elements: list[Card] = []
+    left_out = set()
+    for card in _cards(_bulk(list(_lines((path,))))):
+        name = card[0]
+        if name in ("GRID", "GRDSET") and int(card[2] or 0):
+            raise ValueError(
+                f"its nodes are given in coordinate system {card[2]}: export them in the basic one"
+            )
+        if name == "GRID":
+            x = ",".join(_real(value) for value in [*card, ""][3:6])
+            if nodes.setdefault(int(card[1]), x) != x:
+                raise ValueError(f"two of its nodes have the number {card[1]}")
+        elif name in _ELEMENTS:
+            elements.append(_element(card))
+        elif _OTHER_CELLS.fullmatch(name):
+            raise ValueError(f"its cell type, {name}, is not supported")
+        elif name.startswith("="):
+            raise ValueError("it replicates cards with =: export it with every card written out")
+        elif _CONNECTORS.fullmatch(name):
+            left_out.add(name)
+    if not nodes or not elements:
+        raise ValueError("it has no GRID cards or no elements: it is truncated, or no bulk data")
+    if any(int(node) not in nodes for card in elements for node in card[3:]):
+        raise ValueError("an element uses a node that the file does not define")
+
+    lines = ["BEGIN BULK", *(f"GRID,{number},,{x}" for number, x in nodes.items())]
+    lines += [*map(",".join, elements), "ENDDATA\n"]
+    mesh = read_bytes(meshio.nastran.read, "\n".join(lines).encode())
+    contents = Contents(mesh.points, blocks_of(mesh))
+    for block, properties in zip(contents.blocks, mesh.cell_data["nastran:ref"], strict=True):
+        block.groups.update(groups_by_tag(properties, untagged=0))
+    if left_out:
+        contents.notes.append(
+            f"its {', '.join(sorted(left_out))} cards are left out: only the mesh is read"
+        )
+    return contents
+
+
+def _element(card: Card) -> Card:
+    """Return the card that meshio is to read, with no field after the nodes."""
+    spellings = _ELEMENTS[card[0]]
+    nodes = [node for node in card[3 : 3 + max(spellings)] if node and int(node)]
+    if len(nodes) not in spellings:
+        counts = " or ".join(map(str, spellings))
+        raise ValueError(f"{card[0]} {card[1]} has {len(nodes)} nodes, not {counts}")
+    return [spellings[len(nodes)], card[1], card[2] or "0", *nodes]
+
+
+def _real(field: str) -> str:
+    """Spell out a number such as 1.5-3 or 1.5D-3. A blank is zero."""
+    return re.sub(r"(?<=[\d.])(?=[+-])", "E", field.replace("D", "E")) or "0."
+
+
+def _lines(parents: tuple[Path, ...]) -> Iterator[str]:
+    """Yield the lines of the last file and of those it includes, in upper case, less comments."""
+    text = plain_text(parents[-1].read_bytes())
+    pattern = r"(?im)^[ \t]*INCLUDE\b[ \t]*('[^']*'|\"[^\"]*\"|\S+).*"
+    for index, part in enumerate(re.split(pattern, text)):
+        if index % 2:
+            yield from _lines((*parents, included(parents, re.sub(r"\s*\n\s*", "", part))))
+            continue
+        for line in part.split("\n"):
+            line = line.partition("$")[0].rstrip().upper().expandtabs(8)
+            if line and not line.startswith(("#", "//")):
+                yield line
+
+
+def _bulk(lines: list[str]) -> list[str]:
+    """Return the lines between BEGIN BULK and ENDDATA. A file of bulk data alone needs neither."""
+    begins = [i for i, line in enumerate(lines) if line.lstrip().startswith("BEGIN")]
+    if len(begins) > 1 or any(lines[i].split() != ["BEGIN", "BULK"] for i in begins):
+        raise ValueError("it has superelements or modules: export it as one part")
+    lines = lines[begins[0] + 1 :] if begins else lines
+    ends = [i for i, line in enumerate(lines) if line.lstrip().startswith("ENDDATA")]
+    if begins and not ends:
+        raise ValueError("it is truncated: BEGIN BULK has no ENDDATA")
+    if ends and any(line.startswith(("GRID", *_ELEMENTS)) for line in lines[ends[0] :]):
+        raise ValueError("it has nodes or elements after ENDDATA: remove one or the other")
+    return lines[: ends[0]] if ends else lines
+
+
+def _cards(lines: list[str]) -> Iterator[Card]:
+    """Yield the name and the fields of each card, with its continuations, padded with blanks."""
+    card: Card = []
+    for line in lines:
+        name, *fields = _fields(line)
+        if name and name[0] not in "+*":
+            if card:
+                yield card
+            card = [name.rstrip("* "), *fields]
+        elif card:
+            card += fields
+    if card:
+        yield card
+
+
+def _fields(line: str) -> Card:
+    """Return a line's first field and its data: 8 small fields or 4 large ones."""
+    if "," in line[:80]:
+        name, *fields = (field.strip() for field in line.split(","))
+        count = 4 if "*" in name else 8
+        runs_on = len(fields) > count + 1 or (len(fields) > count and fields[count].isdigit())
+        return [name, *(fields if runs_on else (fields + [""] * count)[:count])]
+    name = line[:8].strip()
+    if len(words := name.split()) > 1 and words[0] in ("GRID", *_ELEMENTS) and words[1] != "*":
+        raise ValueError(f"this card has neither commas nor fields 8 wide: {line!r}")
+    width = 16 if "*" in name else 8
+    return [name, *(line[start : start + width].strip() for start in range(8, 72, width))]
