@@ -13,7 +13,7 @@ from sewave._base.checks import Array
 _GROUPING = " '\u00a0\u202f\u2019"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,{_GROUPING}]*([eEdD][-+]?\d+)?")
 _STARTS_NUMERIC = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
-_MISSING = re.compile(r"[-+]?(nan|inf\w*)|n/?a|null|none|#[A-Z/0]+[!?]?|[-?]", re.I)
+_MISSING = re.compile(r"[-+]?(nan|inf\w*)|n/?a|null|none|#[A-Z/0]+[!?]?|\?", re.I)
 
 
 def text_lines(data: bytes) -> list[str]:
@@ -68,6 +68,8 @@ class Table:
         ]
         readings = {mark: _read(cells, mark) for mark in decimal or ".,"}
         whole = [values for values in readings.values() if len(values) == len(cells)]
+        if not whole and len(columns) > 1 and decimal is None:  # each may have a mark of its own
+            return [self.numbers([k], None)[0] for k in columns]
         if not whole:
             bad = max(map(len, readings.values()))
             raise ValueError(
@@ -104,9 +106,11 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
         own = [cell(k, i) for i in usual]
         if numeric[k] == usual or usual[0] in numeric[k]:
             return True
-        return any(own) and all(
-            not text or _NUMERIC.fullmatch(text) or _MISSING.fullmatch(text) for text in own
-        )
+        if set(usual) & set(numeric[k]):  # damaged, and not a remark such as "peak, 0.3"
+            return all(
+                not text or re.search(r"\d", text) or _MISSING.fullmatch(text) for text in own
+            )
+        return all(map(_MISSING.fullmatch, own))
 
     order = list(rows)
     start = next(n for n, k in enumerate(order) if set(usual) <= set(numeric[k]))

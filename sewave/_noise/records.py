@@ -166,7 +166,9 @@ def _named_time(table: Table, units: list[str | None]) -> int | None:
     found = by_unit or by_name
     if len(found) > 1:
         raise ValueError("it has several columns of times: keep one record to a file")
-    return found[0] if found and len(units) > 1 else None
+    if found and len(units) == 1:
+        raise ValueError("it has a column of times, but none of values")
+    return found[0] if found else None
 
 
 def _value_column(table: Table, clock: int | None, column: int | str | None) -> int:

@@ -200,6 +200,11 @@ class RandomSignal:
         return values[order]
 
 
+def psd_of(signal: RandomSignal) -> Psd:
+    """Return a signal's PSD, with its knots and integrals."""
+    return signal._psd  # noqa: SLF001  (the one way in)
+
+
 def _checked_order(derivative: int) -> int:
     if derivative not in (0, 1, 2):
         raise ValueError(f"a signal has derivatives of order 0, 1 and 2, not {derivative!r}")

@@ -14,7 +14,7 @@ _TIMES = {"s": 1.0, "ms": 1e-3, "μs": 1e-6, "us": 1e-6, "min": 60.0, "h": 3600.
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"\w\w\.?(?:\s+in\s+|\s*[,/]\s*|[\s_]+)(?=(\S+)$)|^t[_/ ](?=(\S+)$)", re.I)
-_SCALED = re.compile(r"[x*/\u00d7]\s*10|10\s*(\^|\*\*|[-\u2212\u207b])|\de[-+]?\d", re.I)
+_SCALED = re.compile(r"[x*/\u00d7]\s*10|10\s*(\^|\*\*|[-\u2212])|\de[-+]?\d", re.I)
 _STATED = re.compile(
     r"(?:\bunits?\s*(?:of\b|are\b|[:=])|(?<!peak )(?<!peak ground )\baccelerations?\s+in\b)"
     r"\s*(\S+)(.*)",
@@ -34,7 +34,7 @@ def time_scale(unit: str) -> float | None:
 
 def unit_in_heading(cells: list[str]) -> str | None:
     """Return the unit that a column's heading gives, known or not. It may take several rows."""
-    heading = " ".join(cells).strip()
+    heading = unicodedata.normalize("NFKC", " ".join(cells)).strip()
     if _SCALED.search(heading):
         return heading  # a factor that is not understood must not be dropped
     bracketed = [unit for unit in _BRACKETS.findall(heading) if unit.strip()]

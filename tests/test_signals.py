@@ -1,0 +1,158 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import quad
+
+from sewave import RandomSignal, Signal
+
+PROFILE = [(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)]
+SHAKER = RandomSignal(PROFILE)
+
+
+def generators(count, seed=0):
+    return [np.random.default_rng([seed, k]) for k in range(count)]
+
+
+def test_signal_is_linear_inside_zero_outside_and_immutable():
+    values = np.array([2.0, 4.0, 1.0])
+    signal = Signal([1, 2, 5], values)
+    values[:] = 0
+    assert signal([0.999, 1, 1.5, 3, 5, 5.001]).tolist() == [0, 2, 3, 3, 1, 0]
+    assert signal(1.5) == 3.0 and isinstance(signal(1.5), float)
+    assert signal.evaluate([0, 1, 1.5, 2, 3, 5, 6], 1).tolist() == [0, 1, 2, 0.5, -1, -0.5, 0]
+    assert signal.evaluate(np.arange(1.5, 3, 0.25), 2) == pytest.approx([0, 0, -12, 0, 0, 0])
+    with pytest.raises(ValueError, match="read-only"):
+        signal.values[0] = 0
+    with pytest.raises(AttributeError):
+        signal.times = values
+
+
+def test_rounded_step_times_count_as_knots():
+    signal = Signal([0.1, 0.3], [1, 2])
+    assert 3 * 0.1 > 0.3 and signal(3 * 0.1) == 2 and signal(0.3 - 0.2) == 1
+    assert signal.evaluate([3 * 0.1, 0.3 - 0.2], 1) == pytest.approx([2.5, 2.5])
+
+
+def test_longest_step_follows_the_content_of_a_signal():
+    t = np.arange(4001) / 1000
+    assert Signal(t, generators(1)[0].normal(size=len(t))).longest_step == pytest.approx(1e-3, 1e-5)
+    assert 0.03 < Signal(t, np.sin(2 * np.pi * t)).longest_step < 0.25
+    assert Signal([0, 1, 1.001, 1.002, 9], [0, 0, 1, 0, 0]).longest_step < 0.002  # a pulse
+    assert Signal([0, 1, 1 + 1e-9, 9], [0, 0, 1, 1]).longest_step > 0.1  # a switch
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Signal([0, 1, 1], [1, 2, 3]), "increasing"),
+        (lambda: Signal([0, 1], [1, np.nan]), "finite"),
+        (lambda: Signal([0, 1], [1, 2, 3]), "one value for each"),
+        (lambda: RandomSignal([(1, 1), (2, -1)]), "negative"),
+        (lambda: RandomSignal([(2, 1), (1, 1)]), "sorted"),
+        (lambda: RandomSignal([(1, 1), (2, np.inf)]), "finite"),
+        (lambda: RandomSignal([(0, 1), (2, 3)]), "log-log"),
+        (lambda: RandomSignal([(1, 1)]), "two or more rows"),
+        (lambda: RandomSignal([(1, 0), (2, 0)]), "zero all over"),
+        (lambda: RandomSignal(PROFILE, band=(1, 2)), "outside"),
+        (lambda: RandomSignal(np.sin, band=(0, 9)), "at least 0"),
+        (lambda: RandomSignal(lambda f: np.sqrt(f - 1), band=(0, 9)), "finite"),
+        (lambda: RandomSignal(lambda f: 1 / f, band=(0, 9)), "towards 0"),
+        (lambda: RandomSignal(lambda f: 1j * f, band=(0, 9)), "real number"),
+        (lambda: RandomSignal(np.exp, band=(2, 1)), "lowest < highest"),
+        (lambda: RandomSignal(np.exp), "needs band="),
+        (lambda: SHAKER(0.5), "only within a sample"),
+    ],
+)
+def test_bad_input(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
+
+
+def test_psd_of_tables_and_functions():
+    assert SHAKER.psd([19, 20, 40, 100, 2000, 2001]) == pytest.approx(
+        [0, 0.01, 0.02, 0.04, 0.007, 0]
+    )
+    assert RandomSignal(PROFILE, band=(40, 9999)).band == (40, 2000)
+    scalar = RandomSignal(lambda f: math.exp(-f) if f < 2 else 0, band=(0, 3))
+    assert scalar.psd([0, 1, 2.5]) == pytest.approx([1, math.exp(-1), 0])
+    assert RandomSignal(lambda f: 2, band=(1, 3)).psd(2) == 2
+    copy = pickle.loads(pickle.dumps(SHAKER))
+    assert np.array_equal(copy.draw(generators(1), [0.5]), SHAKER.draw(generators(1), [0.5]))
+
+
+def filtered_psd(signal):
+    """Frequencies, and the power that the filters put at each: no sampling error."""
+    offsets, f, power = np.fft.fftfreq(2**16), [], []
+    for channel in signal._channels:
+        gain = np.fft.fft(channel.taps, len(offsets)) * np.sinc(offsets) ** 10
+        f.append(abs(channel.centre + channel.rate * offsets))
+        power.append(abs(gain) ** 2 / len(offsets))
+    return np.concatenate(f), np.concatenate(power)
+
+
+@pytest.mark.parametrize(
+    ("psd", "band", "resonances"),
+    [
+        (PROFILE, None, [18, 20, 80, 219, 1990]),
+        ([(0, 2), (100, 2)], None, [0.01, 1, 100]),
+        ([(9.99, 1), (10.01, 1)], None, [10]),
+        ([(1e-3, 1e6), (1e3, 1e-6)], None, [2e-3, 1, 500]),
+        (lambda f: 1 + 1e4 * (abs(f - 100) < 0.01), (10, 1000), [30, 100]),
+        (lambda f: f**-5 * np.exp(-1e-4 / f**4), (0, 2), [0.1, 1]),  # sea waves
+    ],
+)
+def test_variance_and_resonant_response_are_those_of_the_psd(psd, band, resonances):
+    signal = RandomSignal(psd, band)
+    f, power = filtered_psd(signal)
+    low, high = signal.band
+    edges = np.geomspace(low or 1e-9, high, 2_000_001)
+    grid = (edges[1:] + edges[:-1]) / 2
+    exact = signal.psd(grid) * np.diff(edges)
+    assert power.sum() == pytest.approx(exact.sum(), rel=2e-3 if callable(psd) else 1e-5)
+    for resonance in resonances:  # with 1 % damping
+        gains = [1 / abs(resonance**2 - x**2 + 0.02j * resonance * x) ** 2 for x in (f, grid)]
+        assert gains[0] @ power == pytest.approx(gains[1] @ exact, rel=0.02)
+
+
+@pytest.mark.parametrize("band", [(0, 5), (4.9, 5.1)])
+def test_samples_are_gaussian_and_stationary_with_the_right_covariance(band):
+    signal, n = RandomSignal(lambda f: 1 + f, band), 2000
+    lags = np.array([0, 0.03, 0.1, 0.55, 3])
+    exact = [quad(lambda f: 1 + f, *band, weight="cos", wvar=2 * np.pi * lag)[0] for lag in lags]
+    for start in 0, -1234.567:
+        x = signal.draw(generators(n), start + lags)
+        products = x * x[0]
+        assert np.all(abs(products.mean(axis=1) - exact) < 4 * products.std(axis=1) / n**0.5)
+        assert abs(np.mean(x[0] ** 4) / np.mean(x[0] ** 2) ** 2 - 3) < 4 * (24 / n) ** 0.5
+
+
+@pytest.fixture(scope="module")
+def long_run():
+    t = np.arange(-5000, 35000) / 4000
+    return t, SHAKER.draw(generators(3), t)
+
+
+@given(start=st.integers(0, 20000), count=st.integers(1, 500), stride=st.integers(1, 40))
+def test_a_sample_is_one_function_of_time(long_run, start, count, stride):
+    t, whole = long_run
+    part = slice(start, start + count * stride, stride)
+    assert abs(SHAKER.draw(generators(3)[2:], t[part][::-1])[::-1] - whole[part, 2:]).max() < 1e-9
+
+
+def test_a_sample_does_not_repeat():
+    x = SHAKER.draw(generators(1), np.arange(2**18) / 5000)[:, 0]
+    correlation = np.fft.irfft(abs(np.fft.rfft(x, 2 * len(x))) ** 2)[: len(x)]
+    assert correlation[0] / len(x) == pytest.approx(6.058**2, rel=0.02)
+    assert abs(correlation[500:]).max() < 0.03 * correlation[0]
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_derivatives(order):
+    t, rngs = np.linspace(-0.01, 0.01, 50), generators(2)
+    above, below = (SHAKER.draw(rngs, t + h, order - 1) for h in (1e-8, -1e-8))
+    exact = SHAKER.draw(rngs, t, order)
+    assert abs((above - below) / 2e-8 - exact).max() < 1e-7 * abs(exact).max()
