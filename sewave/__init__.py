@@ -17,6 +17,7 @@ except ImportError as _error:
         "  conda env create -f containers/environment.yml"
     ) from _error
 
+from sewave._base.abort import end_job_on_error as _end_job_on_error
 from sewave._base.errors import SolverError
 from sewave._mesh.domain import Domain
 from sewave._mesh.files import read_mesh
@@ -41,6 +42,8 @@ from sewave._studies.multilevel import multilevel
 from sewave._studies.multilevel_plan import MultilevelEstimate
 from sewave._studies.space_study import space_convergence
 from sewave._studies.time_study import time_convergence
+
+_end_job_on_error()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -22,6 +22,7 @@ from sewave._backends.resources import Resources
 from sewave._base.compat import create_mesh
 from sewave._base.jit import compile_form
 from sewave._mesh.points import point_matrix
+from sewave._model.problem import equation_of
 
 
 def block(size, cells, cell="triangle", comm=MPI.COMM_SELF):
@@ -223,7 +224,7 @@ def test_hundreds_of_regions_each_get_their_own_material():
 
 def test_noise_that_does_not_depend_on_u_is_assembled_once():
     problem = structure(additive=True)[0]
-    engine = Engine(problem, None, "ensemble", None, Resources(2**30, samples=1), 8)
+    engine = Engine(equation_of(problem), None, "ensemble", None, Resources(2**30, samples=1), 8)
     assert all(isinstance(loads, SeparableLoads) for loads in engine.loads)
 
 

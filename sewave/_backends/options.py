@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from sewave._base.compat import option_was_read
+
 PREFIX = "sewave_"
 # Options that PETSc reads only when it sets up inner solvers, or when it solves.
 _INNER = ("mat_", "mg_", "sub_", "npc_", "fieldsplit_", "redundant_", "pc_gamg_esteig_", "pc_mg_")
@@ -44,7 +46,7 @@ def _unknown(options: Mapping[str, object]) -> list[str]:
                 snes.setFromOptions()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc refused the petsc_options: {error}") from None
-            names = [name for name in names if not PETSc.Options(PREFIX).used(name)]
+            names = [name for name in names if not option_was_read(PREFIX + name)]
     return names
 
 

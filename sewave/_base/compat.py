@@ -1,5 +1,6 @@
 """Every difference between DOLFINx 0.9, 0.10 and 0.11 that sewave meets."""
 
+import ctypes
 import inspect
 from typing import Any
 
@@ -7,6 +8,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from petsc4py import PETSc
 
 from sewave._base.checks import Array
 
@@ -51,3 +53,10 @@ def jit_alone() -> dict[str, Any]:
     """Return the keyword, where there is one, that keeps `fem.form` off the mesh's communicator."""
     known = "jit_comm" in inspect.signature(dolfinx.fem.form).parameters
     return {"jit_comm": MPI.COMM_SELF} if known else {}
+
+
+def option_was_read(name: str) -> bool:
+    """Tell whether PETSc has read an option; older petsc4py has no `Options.used`."""
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

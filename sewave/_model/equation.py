@@ -266,7 +266,7 @@ class Equation:
     def check(self) -> None:
         """Refuse bad data. Runs call this again, as Functions and Constants change. Collective."""
         parts = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
-        parts = {"material": parts.pop("medium"), **vars(parts.pop("initial")), **parts}
+        parts = {**vars(parts.pop("medium")), **vars(parts.pop("initial")), **parts}
         with together(comm_of(self.mesh)):
             for name, part in parts.items():
                 for expression in expressions_in(part):

@@ -26,7 +26,7 @@ from sewave._model.equation import (
     Sampled,
     lagrange_space,
 )
-from sewave._model.expressions import as_expression, as_vector, dependence, terminals
+from sewave._model.expressions import as_expression, as_vector, dependence, scalars_of, terminals
 from sewave._model.material import Material, medium_of
 from sewave._model.motion import Motion
 from sewave._model.sources import MomentTensor, PointForce, RandomData
@@ -244,6 +244,12 @@ def _as_matrix(G: Expr, size: int) -> Expr:
         return ufl.as_matrix([list(G)])
     if len(G.ufl_shape) == 2 and G.ufl_shape[0] == size:
         return G
+    if size == 1 and len(G.ufl_shape) == 2 and G.ufl_shape[1] % G.ufl_shape[0] == 0:
+        # `KarhunenLoeve.times` gives the same noise once for each direction. A scalar takes one.
+        d, entries = G.ufl_shape[0], scalars_of(G)
+        first = entries[: G.ufl_shape[1] // d]
+        if entries == [e if i == j else ufl.zero() for i, j in np.ndindex(d, d) for e in first]:
+            return ufl.as_matrix([[G[0, k] for k in range(len(first))]])
     raise ValueError(
         f"diffusion must have shape (), ({size},) or ({size}, modes), got shape {G.ufl_shape}"
     )

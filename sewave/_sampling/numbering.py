@@ -6,6 +6,7 @@ import numpy as np
 
 from sewave._backends.layout import Layout
 from sewave._base.checks import Array
+from sewave._base.parallel import large
 from sewave._mesh.parts import cell_numbers
 
 
@@ -33,5 +34,5 @@ class Numbering:
         """Return the whole batch in this order on the first rank, and no rows on the others."""
         if self._layout.serial:
             return batch[self._order]
-        parts = self._layout.comm.gather(batch)
+        parts = large(self._layout.comm).gather(batch)
         return np.concatenate(parts)[self._order] if parts else batch[:0]

@@ -13,7 +13,6 @@ from mpi4py import MPI
 import numpy as np
 
 from sewave._backends.resources import Resources, memory_per_rank
-from sewave._base.abort import end_job_on_error
 from sewave._base.checks import integer, positive
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, large, merged, together, wait_until
@@ -26,8 +25,6 @@ from sewave._sampling.dispatch import Dispatcher
 from sewave._sampling.identity import Describe, Identity
 from sewave._sampling.identity_1 import Identity1
 from sewave._sampling.tally import Tally
-
-end_job_on_error()
 
 # Runs the samples of these indices, at most a batch, and calls its second argument at each step.
 # Only the first rank of a group needs to return the whole tally.

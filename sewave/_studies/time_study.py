@@ -87,7 +87,8 @@ def time_convergence(
             tick()
         return tally_of(indices, squares)
 
-    tally = sampler.run(batch, engine.lanes, np.arange(samples), sampler.open(checkpoint, identity))
+    store = sampler.open(checkpoint, identity)
+    tally = sampler.run(batch, engine.lanes, np.arange(samples), store, ticks=finest + 1)
     sizes, times = [level.tau for level in levels], [n + 1 for n in counts]
     return convergence(tally, "tau", sizes, times, paths.seed, engine)
 

@@ -67,13 +67,25 @@ def _upper_triangle(
     entries = blocks.tocoo()
     kept = free[entries.row] & free[entries.col] & (numbers[entries.row] < numbers[entries.col])
     kept |= entries.row == entries.col
+    rows, columns, values = (
+        numbers[entries.row[kept]],
+        numbers[entries.col[kept]],
+        entries.data[kept],
+    )
+
+    # Send the rows of ghosts to their owners.
+    ghost, start = entries.row[kept] >= size * layout.nodes, size * index_map.local_range[0]
+    owners = index_map.owners[entries.row[kept][ghost] // size - layout.nodes]
+    triplets = rows[ghost], columns[ghost], values[ghost]
+    parts = layout.comm.alltoall(
+        [[a[owners == r] for a in triplets] for r in range(layout.comm.size)]
+    )
+    parts.append([rows[~ghost], columns[~ghost], values[~ghost]])
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     shape = (size * layout.nodes, size * index_map.size_global)
-    matrix = PETSc.Mat().create(layout.comm)
-    matrix.setSizes((shape, shape))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(numbers[entries.row[kept]], numbers[entries.col[kept]])
-    matrix.setValuesCOO(entries.data[kept])
-    return matrix
+    own = scipy.sparse.csr_matrix((values, (rows - start, columns)), shape=shape)
+    arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ((shape, shape), csr=arrays, comm=layout.comm)
 
 
 def _copy(target: Array, source: Array) -> None:
