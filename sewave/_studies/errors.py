@@ -35,7 +35,8 @@ class Convergence:
         backend: The backend that ran, "ensemble" or "dolfinx".
         fallback: Why "auto" did not take the ensemble backend, or None.
         worst_steps: The n at which each error is reached. At n = 1 an error in space is mostly
-            that of projecting the initial data, and says little of the solver.
+            that of projecting the initial data, and says little of the scheme.
+        solver: The linear solver that ran; in space, that of the finest mesh.
     """
 
     variable: str
@@ -51,6 +52,7 @@ class Convergence:
     backend: str
     fallback: str | None
     worst_steps: dict[str, np.ndarray] = field(default_factory=dict)
+    solver: str = ""
 
 
 def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
@@ -124,4 +126,5 @@ def convergence(
         backend=engine.backend.name,
         fallback=engine.fallback,
         worst_steps=by_norm(worst_steps),
+        solver=engine.solver,
     )

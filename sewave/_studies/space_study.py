@@ -1,9 +1,8 @@
 """Strong convergence in space."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,17 +10,22 @@ import numpy as np
 
 from sewave._backends.engine import Engine
 from sewave._backends.stepper import Stepper
-from sewave._base.checks import Array, integer
+from sewave._base.checks import Array, integer, one_of
 from sewave._base.cores import sharing_cores
+from sewave._base.crew import on_useful_ranks
 from sewave._base.parallel import together
+from sewave._base.progress import Progress
 from sewave._mesh.points import cell_geometry, point_matrix
+from sewave._model.equation import Equation
 from sewave._model.problem import Problem, equation_of
 from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
-from sewave._sampling.sampler import Paths, Progress, Sampler
+from sewave._sampling.sampler import Paths, Sampler
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
 from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of
+
+_SHARED = ("kind of run", "scheme", "T", "steps", "seed")  # what all meshes have in common
 
 
 @sharing_cores()
@@ -32,68 +36,138 @@ def space_convergence(
     samples: int,
     seed: int = 0,
     *,
+    reference: str = "next",
     comm: MPI.Comm = MPI.COMM_WORLD,
     scheme: Scheme | None = None,
     backend: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
     progress: Progress | None = None,
 ) -> Convergence:
-    """Measure the error of each mesh against the next, on the same paths and steps.
+    """Measure the error of each mesh against a finer one, on the same paths and steps.
 
     The coarser solution is interpolated on the finer mesh, which is exact if the meshes nest, and
-    the difference is measured there. h is the largest extent of a cell along an axis. All ranks of
-    `comm` call it and get the result. Other arguments are as for `monte_carlo`.
+    the difference is measured there. h is the largest extent of a cell along an axis; an axis that
+    is not refined, as across a thin strip, does not count. All ranks of `comm` call it and get the
+    result. Other arguments are as for `monte_carlo`.
 
     Args:
         problems: One equation on finer and finer meshes, each on MPI.COMM_SELF. The last serves
             only as a reference.
+        reference: "next" measures each mesh against the next, and "finest" all against the last.
+            The second is nearer the true error on coarse meshes, but overstates the last orders.
+
+    Warns:
+        UserWarning: If an error is largest at the first step, where it is that of the initial data.
     """
-    sampler = Sampler(comm, 1, progress)
+    everyone = Sampler(comm, 1, progress)
     with together(comm):
         if not isinstance(problems, Sequence) or len(problems) < 2:
             raise ValueError("problems must be a list of at least two Problems, coarsest first")
-        if len(modes := {sampler.admit(problem).modes for problem in problems}) > 1:
-            raise ValueError(f"the problems must have one number of modes, got {sorted(modes)}")
-        paths, samples = Paths(T, steps, seed, modes.pop()), integer("samples", samples)
-        sizes = [
-            float(np.ptp(cell_geometry(p.mesh, slice(None))[1], axis=1).max()) for p in problems
-        ]
-        if any(fine >= coarse for coarse, fine in pairwise(sizes)):
-            raise ValueError(f"each mesh must be finer than the one before, but h is {sizes}")
-    sampler.agree(samples=samples, **vars(paths))
-    with together(comm):
-        transfers = [_transfer(coarse, fine) for coarse, fine in pairwise(problems)]
-        settings = (scheme, backend, petsc_options, sampler.resources(samples, engines=2), steps)
-        *coarser, last = map(equation_of, problems)
-        finest = Engine(last, *settings)
-        engines = [*(Engine(equation, *settings, finest.lanes) for equation in coarser), finest]
-        steppers = [Stepper(engine, T, steps) for engine in engines]
+        equations = [equation_of(everyone.admit(problem)) for problem in problems]
+        for name, what in (("modes", "modes"), ("components", "components"), ("dim", "dimensions")):
+            if len(found := {getattr(equation, name) for equation in equations}) > 1:
+                raise ValueError(
+                    f"the problems must have one number of {what}, got {sorted(found)}"
+                )
+        paths, samples = Paths(T, steps, seed, equations[0].modes), integer("samples", samples)
+        sizes, last = _sizes(equations), len(equations) - 1
+        one_of("reference", reference, ("next", "finest"))
+        pairs = [(k, k + 1 if reference == "next" else last) for k in range(last)]
+    everyone.agree(samples=samples, reference=reference, meshes=len(equations), **vars(paths))
 
-    def identity(kind: type[Identity]) -> Description:
-        levels = [kind(s).of_run("space_convergence", paths.seed) for s in steppers]
-        shared = {name: levels[0][name] for name in ("kind of run", "scheme", "T", "steps", "seed")}
-        return {
-            name: [level.get(name) for level in levels] for one in levels for name in one
-        } | shared
+    def study(crew: MPI.Comm) -> Convergence:
+        sampler = everyone if crew == comm else Sampler(crew, 1, progress)
+        sampler.admit(problems[-1])
+        with together(crew):
+            resources = sampler.resources(samples, engines=2)
+            settings = (scheme, backend, petsc_options, resources, steps)
+            finest = Engine(equations[-1], *settings)
+            engines = [
+                *(Engine(coarse, *settings, finest.lanes) for coarse in equations[:-1]),
+                finest,
+            ]
+            ladder = _Ladder([Stepper(engine, T, steps) for engine in engines], pairs, paths)
+        store = sampler.open(checkpoint, ladder.identity)
+        tally = sampler.run(ladder.batch, finest.lanes, np.arange(samples), store, ticks=steps + 1)
+        return convergence(tally, "h", sizes[:-1], [steps + 1] * last, paths.seed, finest)
 
-    def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
-        drawn = paths.draw(indices, finest.lanes)
-        squares: list[list[Any]] = [[] for _ in transfers]
-        for states in zip(*(stepper.run(drawn, paths.code()) for stepper in steppers), strict=True):
-            for k, transfer in enumerate(transfers):
-                coarse, fine = states[k : k + 2]
-                du, dv = fine.u - transfer(coarse.u), fine.v - transfer(coarse.v)
-                squares[k].append(squared_norms(engines[k + 1], du, dv))
+    result = on_useful_ranks(comm, samples, study)
+    _warn_of_first_steps(result)
+    return result
+
+
+class _Ladder:
+    """The meshes of a study, which step side by side.
+
+    Args:
+        steppers: One for each mesh.
+        pairs: The position of each mesh that is measured, and that of its reference.
+        paths: The samples' paths.
+    """
+
+    def __init__(self, steppers: list[Stepper], pairs: list[tuple[int, int]], paths: Paths) -> None:
+        self._steppers, self._pairs, self._paths = steppers, pairs, paths
+        equations = [stepper.engine.equation for stepper in steppers]
+        self._transfers = [_transfer(equations[coarse], equations[fine]) for coarse, fine in pairs]
+
+    def identity(self, kind: type[Identity]) -> Description:
+        levels = [kind(s).of_run("space_convergence", self._paths.seed) for s in self._steppers]
+        names = dict.fromkeys(name for level in levels for name in level)
+        identity: Description = {name: [level.get(name) for level in levels] for name in names}
+        if any(fine > coarse + 1 for coarse, fine in self._pairs):
+            identity["reference"] = "finest"
+        return identity | {name: levels[0][name] for name in _SHARED}
+
+    def batch(self, indices: np.ndarray, tick: Callable[[], object]) -> Tally:
+        drawn = self._paths.draw(indices, self._steppers[-1].engine.lanes)
+        runs = [stepper.run(drawn, self._paths.code()) for stepper in self._steppers]
+        squares: list[list[list[Array]]] = [[] for _ in self._pairs]
+        for states in zip(*runs, strict=True):
+            for (k, reference), transfer in zip(self._pairs, self._transfers, strict=True):
+                coarse, fine = states[k], states[reference]
+                du, dv = transfer(coarse.u), transfer(coarse.v)
+                du -= fine.u
+                dv -= fine.v
+                squares[k].append(squared_norms(self._steppers[reference].engine, du, dv))
             tick()
         return tally_of(indices, squares)
 
-    tally = sampler.run(batch, finest.lanes, np.arange(samples), sampler.open(checkpoint, identity))
-    return convergence(tally, "h", sizes[:-1], [steps + 1] * len(transfers), paths.seed, finest)
+
+def _sizes(equations: Sequence[Equation]) -> list[float]:
+    """Return h for each mesh, and refuse meshes that do not get finer."""
+    cells = (cell_geometry(equation.mesh, slice(None))[1] for equation in equations)
+    extents = np.array([np.ptp(nodes, axis=1).max(axis=0) for nodes in cells])  # meshes, axes
+
+    def shrink(lengths: Array) -> np.ndarray:
+        return (lengths[1:] < (1 - 1e-6) * lengths[:-1]).all(axis=0)
+
+    sizes = extents.max(axis=1)
+    if shrink(sizes):
+        return sizes.tolist()
+    if (refined := shrink(extents)).any():
+        return extents[:, refined].max(axis=1).tolist()
+    raise ValueError(f"each mesh must be finer than the one before, but h is {sizes.tolist()}")
 
 
-def _transfer(coarse: Problem, fine: Problem) -> Callable[[Array], Array]:
+def _transfer(coarse: Equation, fine: Equation) -> Callable[[Array], Array]:
     """Return the interpolation of a batch from the coarse space into the fine one."""
     nodes = fine.space.tabulate_dof_coordinates()
     matrix = point_matrix(coarse.space, nodes, "the finer mesh must lie within the coarser")
+    matrix.eliminate_zeros()
     return lambda batch: (matrix @ batch.reshape(matrix.shape[1], -1)).reshape(-1, batch.shape[1])
+
+
+def _warn_of_first_steps(result: Convergence) -> None:
+    early = [
+        norm
+        for norm, steps in result.worst_steps.items()
+        if ((steps == 1) & (result.errors[norm] > 0)).any()
+    ]
+    if early:
+        warnings.warn(
+            f"the error in {', '.join(early)} is largest at the first step on some mesh, so it "
+            "mostly measures the projection of the initial data. To measure the solver, start "
+            "from u0 = 0 or run to a later T",
+            stacklevel=4,
+        )
