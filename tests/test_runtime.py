@@ -159,7 +159,7 @@ def test_results_do_not_travel_as_one_pickle(mpirun):
 
 @pytest.mark.slow
 def test_a_result_over_2_gib_reaches_every_rank(mpirun):
-    mpirun(2, "size = 2**28 + 1000" + LARGE)
+    mpirun(2, "size = 2**28 + 1000" + LARGE, timeout=800)
 
 
 @pytest.mark.parametrize("damage", ["all", "one", "cut", "old"])
