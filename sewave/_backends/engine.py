@@ -18,6 +18,7 @@ from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.plain import Assembler, PlainBackend
 from sewave._backends.resources import Resources, choose
 from sewave._backends.sources import Sources
+from sewave._backends.spectral.backend import SpectralBackend
 from sewave._base.checks import Array, one_of
 from sewave._base.native import CompileError
 from sewave._base.parallel import comm_of, together
@@ -31,6 +32,7 @@ from sewave._schemes.feng_li_vo import FengLiVo
 from sewave._schemes.scheme import Scheme, Step, Uses
 
 Observable = Callable[[Expr, Expr], ufl.Form]
+_MIXED = "a study cannot mix random materials with fixed ones"
 
 
 class Engine:
@@ -80,11 +82,6 @@ class Engine:
             self.forms[0] = StepForms(s, self.uses, self.scheme.first_step(s))
         self.inputs = [s.u[0], s.v[0], s.u[-1], s.v[-1], s.dW, s.dZ, s.dY]
         self.inputs += self.uses.projections.values()
-        if equation.random_medium:  # each sample has its own matrices
-            if lanes not in (None, 1):
-                raise ValueError("a study cannot mix random materials with fixed ones")
-            lanes = 1
-        width, costs = choose(equation, resources, steps, lanes)
         self.operators = Operators(equation)
         self.layout = self.operators.layout
         self._medium_of: list[tuple[int | None, int]] = []
@@ -92,8 +89,7 @@ class Engine:
         self.fallback, self.solver = None, ""
         if backend != "dolfinx":
             try:
-                times = [equation.clock.time, s.tau]
-                self._build(EnsembleBackend(self.operators, width, costs, options, times))
+                self._build(self._ensemble(resources, steps, lanes, options))
             except REFUSALS as refusal:
                 if backend == "ensemble":
                     raise ValueError(f"the ensemble backend cannot run this: {refusal}") from None
@@ -102,10 +98,29 @@ class Engine:
                     message = f"taking the much slower dolfinx backend: {refusal}"
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
         if backend == "dolfinx" or self.fallback:
+            costs = choose(equation, resources, steps, lanes or 1)[1]
+            if equation.random_medium and lanes not in (None, 1):
+                raise ValueError(_MIXED)
             self._build(PlainBackend(self.operators, lanes or 1, costs, options))
         self.lanes = self.backend.lanes
         self.sources = Sources(self.operators) if equation.tractions or equation.forces else None
         self.initial = InitialData("u0", self.backend), InitialData("v0", self.backend)
+
+    def _ensemble(
+        self, resources: Resources, steps: int, lanes: int | None, options: Mapping[str, object]
+    ) -> EnsembleBackend:
+        equation, times = self.equation, [self.equation.clock.time, self.symbols.tau]
+        explicit = equation.spectral and not any(
+            "stiffness" in forms.recipe(1.0).matrices for forms in self.forms
+        )
+        if equation.random_medium and not explicit:  # each sample factors its own matrices
+            lanes = lanes or 1
+            if lanes > 1 and not equation.spectral:
+                raise ValueError(_MIXED)
+        width, costs = choose(equation, resources, steps, lanes, matrix_free=explicit)
+        if equation.spectral:
+            return SpectralBackend(self.operators, width, costs, options, times, explicit)
+        return EnsembleBackend(self.operators, width, costs, options, times)
 
     def _build(self, backend: PlainBackend) -> None:
         self.backend, s = backend, self.symbols
@@ -151,13 +166,13 @@ class Engine:
             return
         self._medium_of = []
         draw.move(0)
-        for lane in range(self.lanes):
-            self.operators.inputs.assign(lane)
+        self.operators.inputs.assign(0)
+        if not isinstance(self.backend, SpectralBackend):  # which checks all its lanes at once
             try:
                 with together(self.layout.comm):
                     self.equation.medium.check(self.equation.space)
             except ValueError as error:
-                raise LaneFailure(lane, str(error)) from None
+                raise LaneFailure(0, str(error)) from None
         self.backend.change_medium()
         self._medium_of = samples
 

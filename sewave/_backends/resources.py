@@ -15,6 +15,8 @@ from sewave._model.equation import Equation
 
 _BATCH_ENTRIES = 80_000  # doubles: enough that Python's share of a step is small
 _BATCHES_ALIVE = 32  # at the peak of a step
+_EXPLICIT_ALIVE = 24  # of an explicit one
+_MEDIUM_ALIVE = 16  # more, for a medium in each lane
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ def _free_memory() -> float:
 
 
 def choose(
-    equation: Equation, resources: Resources, steps: int, lanes: int | None
+    equation: Equation,
+    resources: Resources,
+    steps: int,
+    lanes: int | None,
+    matrix_free: bool = False,
 ) -> tuple[int, Costs]:
     """Return the lanes of a batch, unless they are given, and what to pick solvers by."""
     mesh, dim, size = equation.mesh, equation.dim, equation.components
@@ -71,10 +77,15 @@ def choose(
     cells = mesh.topology.index_map(dim).size_global / mesh.comm.size
     points = cells * (equation.quadrature_degree / 2 + 1) ** dim
     matrices = 70 * size**2 * sparsity.entries + 16 * points * (dim**2 + equation.modes)
+    alive = _BATCHES_ALIVE
+    if matrix_free:
+        points, fill = cells * (equation.degree + 1) ** dim, 0.0
+        matrices = 16 * points * (dim**2 + equation.modes)
+        alive = _EXPLICIT_ALIVE + _MEDIUM_ALIVE * equation.random_medium
     histories = 6 * equation.modes + 3 * len(equation.clock.signals)
 
     def need(lanes: int) -> float:
-        return matrices + 8 * lanes * (_BATCHES_ALIVE * rows + steps * histories)
+        return matrices + 8 * lanes * (alive * rows + steps * histories)
 
     if need(lanes or 1) > resources.memory:
         raise MemoryError(
@@ -85,6 +96,8 @@ def choose(
         )
     if lanes is None:
         widest = 16 * min(max(int(_BATCH_ENTRIES / (16 * rows)), 2), 16)
+        if matrix_free and 16 * rows > _BATCH_ENTRIES:  # no matrix is shared, and caches are small
+            widest = 8
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
         # Leave room for factors, if a narrower batch would.
         factors = 16 * fill if need(1) + 16 * fill < 0.8 * resources.memory else 0

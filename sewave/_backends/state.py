@@ -1,11 +1,15 @@
-"""The batches of one time."""
+"""The batches of one time, and the right sides that are made of them."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from sewave._backends.inputs import Instant
+from sewave._backends.layout import zeros
 from sewave._backends.plain import PlainBackend, Terms
+from sewave._backends.spectral.backend import SpectralBackend
+from sewave._backends.spectral.nodal import NodalMatrix, NodalSolver
 from sewave._base.checks import Array
 
 
@@ -37,9 +41,12 @@ class State:
 
     def energies(self) -> tuple[Array, Array]:
         """Return the kinetic and the elastic energy of each lane."""
-        dots = self._backend.dots
-        kinetic = dots(self.v, self.product("mass", "v")) / 2
-        return kinetic, dots(self.u, self.product("stiffness", "u")) / 2
+        backend = self._backend
+        if isinstance(backend, SpectralBackend) and (mass := backend.nodal("mass")):
+            twice = backend.dots(self.v, self.v, mass.diagonal)
+        else:
+            twice = backend.dots(self.v, self.product("mass", "v"))
+        return twice / 2, backend.dots(self.u, self.product("stiffness", "u")) / 2
 
     def prescribed(self, derivative: int) -> Array | None:
         """Return u, v or the acceleration in the held rows; None if the supports are all at 0."""
@@ -64,15 +71,65 @@ class State:
         return acceleration
 
     def _driven_by(self, more: Terms) -> Array:
-        backend, terms = self._backend, [(-1.0, self.product("stiffness", "u")), *more]
-        if self.f is not None:
-            terms.append((1.0, self.f))
+        backend = self._backend
+        force = RightSide(backend, [(-1.0, self.product("stiffness", "u")), *more])
+        force.add_drift(1.0, self)
         if (held := self.prescribed(2)) is not None:
-            terms += backend.lift({"mass": 1.0}, held)[1]
-        force = backend.combine(terms)
-        if self.sources is not None:
-            force[self.sources[0]] += self.sources[1]
-        acceleration = backend.solver({"mass": 1.0})(force)
+            force.terms += backend.lift({"mass": 1.0}, held)[1]
+        acceleration = force.solved(backend.solver({"mass": 1.0}))
         if held is not None:
             acceleration[backend.operators.held] = held
         return acceleration
+
+
+class RightSide:
+    """A weighted sum that is put off, so that a diagonal solve can form it in the same pass.
+
+    Attributes:
+        terms: The batches in it, but for products with diagonal matrices and for sources.
+    """
+
+    def __init__(self, backend: PlainBackend, terms: Terms = ()) -> None:
+        self._backend, self.terms = backend, list(terms)
+        self._products: list[tuple[float, str, State, str]] = []
+        self._sources: list[tuple[float, np.ndarray, Array]] = []
+
+    def add_product(self, weight: float, matrix: str, state: State, field: str) -> None:
+        """Add a matrix times one of a state's fields."""
+        if self._nodal(matrix):
+            self._products.append((weight, matrix, state, field))
+        else:
+            self.terms.append((weight, state.product(matrix, field)))
+
+    def add_drift(self, weight: float, state: State) -> None:
+        """Add a state's drift, if it is known, with its tractions and point sources."""
+        if state.f is not None:
+            self.terms.append((weight, state.f))
+        if state.sources is not None:
+            self._sources.append((weight, *state.sources))
+
+    def total(self) -> Array:
+        """Return the sum as a new batch."""
+        backend = self._backend
+        terms = self.terms + [(w, state.product(m, field)) for w, m, state, field in self._products]
+        total = backend.combine(terms) if terms else zeros(backend.layout.rows, backend.lanes)
+        for weight, rows, values in self._sources:
+            total[rows] += weight * values
+        return total
+
+    def solved(
+        self, solve: Callable[..., Array], guess: Array | None = None, plus: Terms = ()
+    ) -> Array:
+        """Return the solution for this right side, plus a sum of batches."""
+        if isinstance(solve, NodalSolver):
+            products = [
+                (weight, nodal, getattr(state, field))
+                for weight, matrix, state, field in self._products
+                if (nodal := self._nodal(matrix))
+            ]
+            return solve.fused(self.terms, products, self._sources, plus)
+        solution = solve(self.total(), guess)
+        return self._backend.combine([*plus, (1.0, solution)]) if plus else solution
+
+    def _nodal(self, matrix: str) -> NodalMatrix | None:
+        return self._backend.nodal(matrix) if isinstance(self._backend, SpectralBackend) else None

@@ -1,5 +1,6 @@
 """The time loop, for any scheme and either backend."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 from sewave._backends.correction import CorrectionWatch
 from sewave._backends.engine import Engine
 from sewave._backends.inputs import Draw
-from sewave._backends.layout import zeros
 from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.plain import Terms
-from sewave._backends.state import State
+from sewave._backends.stability import StepLimit
+from sewave._backends.state import RightSide, State
+from sewave._backends.wavelength import warn_if_unresolved
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
 from sewave._model.expressions import depends_on, derivative_order
@@ -35,7 +37,11 @@ class Stepper:
             depends_on(load, [s.u[-1], s.v[-1]]) for load in engine.forms[0].loads
         ):
             raise ValueError("a scheme that uses level -1 needs a first_step that does not")
+        self._limit = StepLimit(engine)
+        self._limit.check(self.times)
         engine.operators.inputs.check_step(self.times)
+        if equation.spectral or math.isfinite(engine.scheme.stability_limit):
+            warn_if_unresolved(engine.operators.inputs, self.times)
         self._sources = engine.sources and engine.sources.on_grid(self.times, engine.lanes)
         self._watch = None
         if engine.uses.DG and derivative_order(equation.diffusion, equation.u):
@@ -73,6 +79,7 @@ class Stepper:
             if engine.equation.random_medium:
                 engine.take_medium(draw)
                 self._make_solvers()
+            self._limit.check_samples(draw)
             if self._watch:
                 self._watch.start()
             old = now = self._arrive(draw, 0)
@@ -143,10 +150,12 @@ class Stepper:
         right = {**recipe.known, ("drift", "f", 1): recipe.theta}
         if engine.nonlinear and recipe.theta:  # new.f is still None, so the sum is the known part
             guess = [(2.0, now.f), (-1.0, old.f)]
-            new.du, new.f = solve(self._sum(right, states, loads, lifted), start, guess)
+            new.du, new.f = solve(self._sum(right, states, loads, lifted).total(), start, guess)
         else:
             new.f = self._drift(now.u) if recipe.theta else None
-            new.du = solve(self._sum(right, states, loads, lifted), now.du if later else None)
+            new.du = self._sum(right, states, loads, lifted).solved(
+                solve, now.du if later else None
+            )
         new.u = backend.combine([(1.0, start), (1.0, new.du)])
         if target is not None:
             new.du[held] = lift[held]
@@ -174,24 +183,18 @@ class Stepper:
         others = {key: weight for key, weight in weights.items() if key[0] != "mass"}
         if others or lifted:
             right = self._sum(others, states, loads, lifted)
-            terms.append((1.0, backend.solver({"mass": 1.0})(right)))
+            return right.solved(backend.solver({"mass": 1.0}), plus=terms)
         return backend.combine(terms)
 
     def _sum(
         self, weights: Weights, states: dict[int, State], loads: list[Array], more: Terms | None
-    ) -> Array:
-        terms, sources = list(more or ()), []
+    ) -> RightSide:
+        right = RightSide(self.engine.backend, more or ())
         for (operator, field, level), weight in weights.items():
             if operator == "load":
-                terms.append((weight, loads[level]))
-            elif operator != "drift":
-                terms.append((weight, states[level].product(operator, field)))
+                right.terms.append((weight, loads[level]))
+            elif operator == "drift":
+                right.add_drift(weight, states[level])
             else:
-                if (f := states[level].f) is not None:
-                    terms.append((weight, f))
-                if (loaded := states[level].sources) is not None:
-                    sources.append((weight, *loaded))
-        total = self.engine.backend.combine(terms) if terms else zeros(*states[0].u.shape)
-        for weight, rows, values in sources:
-            total[rows] += weight * values
-        return total
+                right.add_product(weight, operator, states[level], field)
+        return right

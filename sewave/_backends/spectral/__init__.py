@@ -1,0 +1,1 @@
+"""Spectral elements with no assembled matrix."""

@@ -1,0 +1,128 @@
+"""The stiffness matrix as an action, by sum factorisation."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from sewave._backends.ensemble.library import c_library, vector_width
+from sewave._backends.layout import Layout, address, empty
+from sewave._backends.spectral.cells import Cells
+from sewave._base import native
+from sewave._base.checks import Array
+
+
+class Stiffness:
+    """K times a batch, with samples in the vector lanes or, for one sample, cells.
+
+    Args:
+        cells: The cells.
+        layout: The rows of a batch.
+        lanes: The samples in a batch.
+        moduli: The shear modulus of a scalar field, (lam, shear), or the lower triangle of Voigt's
+            matrix. Each is of shape (cells, points, lanes), with 1 where it does not vary.
+        springs: A diagonal to add, as (local nodes, lanes or 1), or None.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        layout: Layout,
+        lanes: int,
+        moduli: Sequence[Array],
+        springs: Array | None = None,
+    ) -> None:
+        self._cells, self._layout, self._lanes = cells, layout, lanes
+        self._shear, self._springs = moduli[-1], springs
+        by_cells = lanes == 1
+        width = native.toolchain().width if by_cells else vector_width(lanes)
+        self._group = width if by_cells else 1
+        _, points, sets = np.broadcast_shapes(
+            cells.volumes[..., None].shape, *(modulus.shape for modulus in moduli)
+        )
+        switches = {
+            "DIM": cells.dim,
+            "COMPONENTS": layout.components,
+            "N": len(cells.derivative),
+            "POINTS": len(cells.weights),
+            "MODULI": len(moduli),
+            "ALIGNED": cells.slopes.shape[2] == cells.dim,
+            "CURVED": cells.slopes.shape[1] > 1,
+            "VARYING": points > 1,
+            "PER_LANE": sets > 1,
+            "BY_CELLS": by_cells,
+        }
+        lines = [f"#define {name} {int(value)}" for name, value in switches.items()]
+        lines += [_c_array(name, values) for name, values in _tables(cells).items()]
+        self._product = c_library("../spectral/stiffness.c", width, "\n".join(lines)).product
+
+        dofmap = self._grouped(cells.dofmap, "edge")
+        reach = np.maximum.accumulate(dofmap.max(axis=(1, 2)) + 1, dtype=np.int32)
+        reach[-1:] = cells.nodes
+        table = self._table(cells, moduli, points, sets, min(sets, width))
+        springs = None if springs is None else np.ascontiguousarray(springs)
+        self._arrays = [dofmap, reach, self._grouped(cells.slopes, "edge"), table, springs]
+        self._arguments = (
+            len(dofmap),
+            *(None if array is None else address(array) for array in self._arrays),
+            1 if springs is None else springs.shape[1],
+            max(lanes // width, 1),
+        )
+
+    def __call__(self, batch: Array) -> Array:
+        """Return the product. Collective."""
+        layout = self._layout
+        local, product = layout.ghosted(batch), empty(layout.local_rows, self._lanes)
+        if not self._cells.count:
+            product[:] = 0.0
+        self._product(*self._arguments, address(local), address(product))
+        return layout.summed(product)
+
+    def rough_diagonal(self) -> Array:
+        """Return about the diagonal of a scalar wave with the last modulus. Collective."""
+        cells, layout = self._cells, self._layout
+        size = len(cells.derivative)
+        weights = cells.weights.reshape(size, -1).sum(axis=1)
+        along = weights @ cells.derivative**2 / weights
+        lines = along[np.indices((size,) * cells.dim).reshape(cells.dim, -1).T]
+        slopes = (cells.slopes**2).reshape(*cells.volumes.shape, cells.dim, -1).sum(axis=3)
+        diagonal = cells.lumped((slopes * lines).sum(axis=2, keepdims=True) * self._shear)
+        if self._springs is not None:
+            diagonal = diagonal + self._springs
+        return layout.summed(np.repeat(diagonal, layout.components, axis=0))
+
+    def _table(
+        self, cells: Cells, moduli: Sequence[Array], points: int, sets: int, width: int
+    ) -> Array:
+        """Return the moduli times the volumes, in the order in which the kernel reads them."""
+        volumes = cells.volumes * cells.weights if points > 1 else cells.volumes
+        shape = (cells.count, sets // width, points, len(moduli), width)
+        table = empty(int(np.prod(shape)), 1).reshape(shape)
+        for k, modulus in enumerate(moduli):
+            split = modulus.reshape(*modulus.shape[:2], max(modulus.shape[2] // width, 1), -1)
+            np.multiply(split.swapaxes(1, 2), volumes[:, None, :, None], out=table[:, :, :, k])
+        return table if self._group == 1 else self._grouped(table, "constant")
+
+    def _grouped(self, values: np.ndarray, padding: Literal["edge", "constant"]) -> np.ndarray:
+        """Return (cells, ...) as (groups, ..., cells of a group), with the last group filled up."""
+        if missing := -len(values) % self._group:
+            values = np.pad(values, [(0, missing)] + [(0, 0)] * (values.ndim - 1), padding)
+        groups = values.reshape(len(values) // self._group, self._group, *values.shape[1:])
+        return np.ascontiguousarray(np.moveaxis(groups, 1, -1))
+
+
+def _tables(cells: Cells) -> dict[str, Array]:
+    """Split the derivative and its transpose into their actions on even and on odd values."""
+    both = np.array([cells.derivative, cells.derivative.T])
+    size = len(cells.derivative)
+    half, rest = size // 2, size - size // 2
+    even = (both + both[..., ::-1])[:, :rest, :rest] / 2
+    even[..., half:] = both[:, :rest, half:rest]
+    odd = (both - both[..., ::-1])[:, :rest, :half] / 2
+    return {"EVEN": even, "ODD": odd, "WEIGHTS": cells.weights}
+
+
+def _c_array(name: str, values: Array) -> str:
+    shape = "".join(f"[{n}]" for n in values.shape)
+    body = str(values.tolist()).replace("[", "{").replace("]", "}")
+    return f"static const double {name}{shape} = {body};"

@@ -1,0 +1,44 @@
+"""The longest stable step of an explicit scheme."""
+
+import dataclasses
+import math
+
+from dolfinx import fem
+
+from sewave._backends.engine import Engine
+from sewave._backends.resources import Resources, memory_per_rank
+from sewave._backends.stability import StepLimit
+from sewave._base.cores import sharing_cores
+from sewave._base.parallel import comm_of
+from sewave._model.problem import Problem, equation_of
+from sewave._model.walk import replaced
+from sewave._schemes.scheme import Scheme
+
+
+@sharing_cores()
+def stable_step(problem: Problem, scheme: Scheme) -> float:
+    """Return the longest step that `scheme` accepts. All ranks that hold the mesh call it.
+
+    It comes from the highest eigenvalue of M^-1 K, and lies about 0.25 % below the true limit. A
+    drift that stiffens the solid shortens it, by its slope at u = 0 and t = 0. Random fields count
+    as zero, so leave a margin for the samples that are faster.
+
+    Args:
+        problem: The problem.
+        scheme: Such as `Verlet()` or `LaxWendroff()`.
+
+    Returns:
+        The step, which is infinite for the implicit schemes.
+    """
+    equation = equation_of(problem)
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a scheme such as sewave.Verlet(), got {scheme!r}")
+    if math.isinf(scheme.stability_limit):
+        return math.inf
+    at_rest = dataclasses.replace(equation.initial, u0=None, v0=None)
+    zeros = {each.symbol: fem.Constant(equation.mesh, 0.0) for each in equation.fields}
+    unloaded = dataclasses.replace(equation, initial=at_rest, tractions=(), forces=(), fields=())
+    equation = replaced(unloaded, zeros)
+    resources = Resources(memory_per_rank(comm_of(equation.mesh)), samples=1)
+    engine = Engine(equation, scheme, "auto", None, resources, steps=1)
+    return float(StepLimit(engine).longest()[0])
