@@ -92,7 +92,7 @@ _COMING = {
     "natural_modes": "_spectra.modes",
     "stationary_response": "_spectra.stationary",
     "check_resolution": "_studies.resolution",
-    "load": "_output.stored",
+    "load": "_results.result",
 }
 
 

@@ -17,6 +17,7 @@ LAYERS = [
     "_model",
     "_schemes",
     "_backends",
+    "_results",
     "_sampling",
     "_spectra",
     "_studies",

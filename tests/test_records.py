@@ -34,7 +34,7 @@ GOOD = [
     ("time,acc (g)\n" + ROWS, {"encoding": "utf-8-sig"}, G),
     ("Station 12, 1995\nNPTS,4\n\nTime [s],Acc [cm/s^2]\n" + ROWS + ",\nPeak,1.5\n", {}, 0.01),
     ("Séisme\nTemps (s);Accélération (m/s²)\n" + EUROPEAN, {"encoding": "cp1252"}, 1),
-    ("Время (s);Ускорение (g)\n" + EUROPEAN, {"encoding": "cp1251"}, G),  # noqa: RUF001
+    ("Время (s);Ускорение (g)\n" + EUROPEAN, {"encoding": "cp1251"}, G),
     ("Zeit\ta\ns\tmm/s2\n" + EUROPEAN.replace(";", "\t"), {"encoding": "utf-16-le"}, 1e-3),
     ("# time (s)  acc (gal)\n" + ROWS.replace(",", "   "), {}, 0.01),
     ("t[s] a[g]\n" + EUROPEAN.replace(";", " "), {}, G),

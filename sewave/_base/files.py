@@ -13,7 +13,7 @@ def whole_file(file: Path) -> Iterator[BinaryIO]:
     """Yield a stream that replaces `file` by one rename. A kill may leave a `*.draft` behind."""
     draft = file.with_name(f"{file.name}.{secrets.token_hex(6)}.draft")
     try:
-        with open(draft, "wb") as stream:
+        with open(draft, "w+b") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

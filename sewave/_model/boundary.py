@@ -18,6 +18,13 @@ from sewave._mesh.spaces import new_function
 Key = str | int
 Selection = bool | Key | Iterable[Key]
 
+_LABELS = {
+    "free": "free",
+    "absorbing": "absorbing",
+    "clamped": "clamped",
+    "tractions": "loaded",
+    "supports": "supported",
+}
 _EXCLUSIVE = [
     ("clamped", "absorbing"),
     ("clamped", "free"),
@@ -37,7 +44,6 @@ class Boundary:
 
     Attributes:
         keys: The boundaries that each condition names.
-        rest: The condition of the unnamed facets, or None if there are none.
     """
 
     def __init__(self, domain: Domain, chosen: Mapping[str, Selection]) -> None:
@@ -58,14 +64,28 @@ class Boundary:
                 )
         rest = np.setdiff1d(self._exterior, np.concatenate(list(self._facets.values())))
         takers = [n for n, s in chosen.items() if isinstance(s, bool | np.bool_) and s]
-        if takers:
-            self._facets[takers[0]] = rest
-        self.rest = [*takers, "free"][0] if self._anywhere(rest) else None
+        taker = [*takers, "free"][0]
+        self._facets[taker] = np.union1d(self._facets[taker], rest)
 
     def facets(self, condition: str) -> Entities | None:
         """Return all facets with a condition, or None if no rank has any."""
         facets = self._facets[condition]
         return Entities(self._dim, facets.astype(np.int32)) if self._anywhere(facets) else None
+
+    def conditions(self, key: Key | None) -> list[str]:
+        """Name the conditions on a boundary, on points, or with None on what has no name."""
+        if key is not None and self.is_point(key):
+            return [_LABELS[name] for name, keys in self.keys.items() if key in keys]
+        if key is None:
+            named = [self._domain.facets(each) for each in self._domain.boundaries]
+            facets = np.setdiff1d(self._exterior, np.concatenate([self._exterior[:0], *named]))
+        else:
+            facets = self._domain.facets(key)
+        own = facets[facets < self._owned]
+        counts = [len(own), *(np.isin(own, each).sum() for each in self._facets.values())]
+        total, *shares = comm_of(self._mesh).allreduce(np.array(counts))
+        found = zip(self._facets, shares, strict=True)
+        return [f"{'partly ' * bool(n < total)}{_LABELS[name]}" for name, n in found if n]
 
     def is_point(self, key: Key) -> bool:
         """Tell named points from a boundary."""

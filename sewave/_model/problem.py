@@ -13,11 +13,13 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from sewave._base.checks import integer, one_of
+from sewave._base.display import Summarised, Summary
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
 from sewave._mesh.points import is_simplex
 from sewave._model.boundary import Boundary, Key, Selection, layer_profile
 from sewave._model.conditions import point_sources, read_supports, read_tractions
+from sewave._model.description import describe
 from sewave._model.equation import (
     Data,
     Equation,
@@ -37,7 +39,7 @@ from sewave._noise.random_field import RandomField
 Term = Callable[[Any, Any], object]
 
 
-class Problem:
+class Problem(Summarised):
     """The equation rho dv = (div sigma(u) - damping v + F) dt + G dW, with du = v dt (Itô).
 
     All ranks that hold the mesh construct it together. Its terms may hold Functions and Constants,
@@ -173,6 +175,10 @@ class Problem:
         self.mesh, self.space, self.modes = mesh, space, equation.modes
         self.mass, self.stiffness = equation.mass, equation.stiffness
         self.damping, self.bcs = equation.damping, list(equation.bcs)
+        self._described = describe(equation, domain, material, boundary)
+
+    def _summary(self) -> Summary:
+        return self._described
 
     def stress(self, u: Expr) -> Expr:
         """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar."""
