@@ -11,7 +11,7 @@ from test_structures import POINTS, UNITS, block, structure, tagged
 
 import sewave
 from sewave._base.jit import compile_form
-from sewave._sampling.estimate import Traces
+from sewave._sampling.traces import Traces
 
 SAMPLES, STEPS, SEED = 21, 6, 3
 

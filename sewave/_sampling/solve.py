@@ -2,11 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
-import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from sewave._backends.engine import Engine
 from sewave._backends.resources import Resources, memory_per_rank
@@ -15,9 +14,12 @@ from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of, together
+from sewave._base.progress import Progress, counted
 from sewave._mesh.spaces import new_function
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
+from sewave._sampling.quantities import Quantities
+from sewave._sampling.recorder import Recorder
 from sewave._schemes.scheme import Scheme
 
 
@@ -33,6 +35,8 @@ class Solution:
         traces: The displacement at the receivers, of shape (steps + 1, points, d), or None.
         backend: The backend that ran, "ensemble" or "dolfinx".
         fallback: Why "auto" did not take the ensemble backend, or None.
+        solver: The linear solver of the steps.
+        quantities: Each quantity at the receivers, of shape (steps + 1, points, *shape).
     """
 
     u: fem.Function
@@ -42,6 +46,8 @@ class Solution:
     traces: Array | None
     backend: str
     fallback: str | None
+    solver: str = ""
+    quantities: dict[str, Array] = field(default_factory=dict)
 
 
 @sharing_cores()
@@ -51,9 +57,11 @@ def solve(
     scheme: Scheme | None = None,
     backend: str = "auto",
     *,
-    receivers: Any = None,
+    receivers: ArrayLike | None = None,
+    quantities: Quantities | None = None,
     callback: Callable[[int, float, fem.Function, fem.Function], object] | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
+    progress: Progress | None = None,
 ) -> Solution:
     """Advance one sample along `path`. All ranks that hold the mesh call it and get the result.
 
@@ -63,9 +71,12 @@ def solve(
         scheme: By default `FengLiVo()`.
         backend: "ensemble", "dolfinx", or "auto" for the first wherever it applies.
         receivers: Points, of shape (points, d), at which to record the displacement.
+        quantities: By name, functions of (u, v, a) that return UFL of any shape, where a is the
+            absolute acceleration. Each is recorded at the receivers.
         callback: Called as `callback(step, t, u, v)` at t = 0 and after each step. The two
             Functions are reused, and changing them does not change the run.
         petsc_options: "snes_" options for the nonlinear solver; others for the linear ones.
+        progress: As for `monte_carlo`, counting steps.
 
     Raises:
         SolverError: If a step diverges or gives NaN.
@@ -85,32 +96,43 @@ def solve(
         raise ValueError("the ranks that share the mesh must pass the same path")
     resources = Resources(memory_per_rank(comm), samples=1)
     engine = Engine(equation, scheme, backend, petsc_options, resources, path.steps)
-    record = None if receivers is None else engine.receivers(receivers)
+    recorder = Recorder(engine, receivers, quantities)
+    if recorder.quantities and receivers is None:
+        raise ValueError("solve records quantities at receivers: pass receivers=points")
     stepper, layout = Stepper(engine, path.T, path.steps), engine.layout
 
     fields = new_function(equation.space, "u"), new_function(equation.space, "v")
+
+    def visit(step: int, state: State) -> None:
+        if callback or step == path.steps:
+            show(state)
+        if callback:
+            with together(comm):
+                callback(step, float(stepper.times[step]), *fields)
+            if step == path.steps:  # the callback may have changed them
+                show(state)
 
     def show(state: State) -> None:
         layout.assign(fields[0], state.u[:, 0])
         layout.assign(fields[1], state.v[:, 0])
 
-    energy, traces = [], []
-    for step, state in enumerate(stepper.run([path])):
-        energy.append(np.sum(state.energies()))
-        if record:
-            traces.append(record(state.u)[..., 0])
-        if callback:
-            show(state)
-            with together(comm):
-                callback(step, float(stepper.times[step]), *fields)
+    histories = recorder.run(
+        stepper, [path], "", visit, lambda states: counted(states, path.steps, progress, comm)
+    )
     if callback and engine.snapshot.outdated():
         warnings.warn(
             "a Constant or Function of the problem changed during the run, which had copied them "
             "at its start and so ignored it. Write a load that changes as a function of t",
             stacklevel=3,
         )
-    show(state)
+    traces = {name: values[..., 0] for name, values in histories.traces.items()}
     return Solution(
-        *fields, stepper.times, np.array(energy), np.array(traces) if record else None,
-        engine.backend.name, engine.fallback,
-    )  # fmt: skip
+        *fields,
+        times=stepper.times,
+        energy=histories.observables[0, :, 0],
+        traces=traces.pop("u", None),
+        backend=engine.backend.name,
+        fallback=engine.fallback,
+        solver=engine.solver,
+        quantities=traces,
+    )

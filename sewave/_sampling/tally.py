@@ -7,6 +7,8 @@ import numpy as np
 
 from sewave._base.checks import Array
 
+_IN_CACHE = 2**14  # numbers
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -22,26 +24,37 @@ class Moments:
     @classmethod
     def of(cls, values: Array, powers: int = 2) -> "Moments":
         """Summarise values whose last axis is the sample."""
-        mean = values.mean(axis=-1)
-        sums, power = [mean], (deviation := values - mean[..., None])
-        for _ in range(powers - 1):
-            power = power * deviation
-            sums.append(power.sum(axis=-1))
-        return cls(values.shape[-1], np.array(sums))
+        count = values.shape[-1]
+        rows = values.reshape(-1, count)
+        sums, size = np.empty((powers, len(rows))), max(1, _IN_CACHE // count)
+        for start in range(0, len(rows), size):
+            # NumPy is slow at sums along a short last axis.
+            deviation, part = rows[start : start + size].T.copy(), sums[:, start : start + size]
+            part[0] = deviation.sum(axis=0) / count
+            deviation -= part[0]
+            square = deviation * deviation
+            part[1] = square.sum(axis=0)
+            if powers > 2:
+                part[2] = np.einsum("ij,ij->j", square, deviation)
+                part[3] = np.einsum("ij,ij->j", square, square)
+        return cls(count, sums.reshape(powers, *values.shape[:-1]))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Merge by the pairwise formulas of Chan, Golub and LeVeque, and of Pébay."""
-        n = self.count + other.count
-        p, q, a, b = self.count / n, other.count / n, self.sums, other.sums
+        """Merge by the pairwise formulas of Chan, Golub and LeVeque, and of Pébay.
+
+        Only the powers that both have are known of the whole.
+        """
+        n, powers = self.count + other.count, min(len(self.sums), len(other.sums))
+        p, q, a, b = self.count / n, other.count / n, self.sums[:powers], other.sums[:powers]
         d, sums = b[0] - a[0], a + b
         sums[0] = a[0] + q * d
         sums[1] += n * p * q * d * d
-        if len(sums) > 2:
-            sums[2] += d * (n * p * q * (p - q) * d * d + 3 * (p * b[1] - q * a[1]))
-            sums[3] += 4 * d * (p * b[2] - q * a[2])
-            sums[3] += (
-                d * d * (n * p * q * (1 - 3 * p * q) * d * d + 6 * (p * p * b[1] + q * q * a[1]))
-            )
+        if powers > 2:
+            with np.errstate(over="ignore", invalid="ignore"):  # the mean may yet be of use
+                dd, w = d * d, n * p * q
+                sums[2] += d * (w * (p - q) * dd + 3 * (p * b[1] - q * a[1]))
+                sums[3] += 4 * d * (p * b[2] - q * a[2])
+                sums[3] += dd * (w * (1 - 3 * p * q) * dd + 6 * (p * p * b[1] + q * q * a[1]))
         return Moments(n, sums)
 
     @property
@@ -64,6 +77,20 @@ class Moments:
         n = self.count
         spread = self.sums[3] / n - (n - 3) / (n - 1 or np.nan) * self.variance**2
         return np.sqrt(np.maximum(spread, 0) / n)
+
+    @property
+    def rms(self) -> Array:
+        """The root of the mean square."""
+        return np.sqrt(self.mean**2 + self.sums[1] / self.count)
+
+    @property
+    def rms_stderr(self) -> Array:
+        """Its standard error, from that of the mean square."""
+        n, (mean, second, third, fourth) = self.count, self.sums
+        spread = fourth - second**2 / n + 4 * mean * (third + mean * second)  # of the squares
+        rms = self.rms
+        stderr = np.sqrt(np.maximum(spread, 0) / (n * (n - 1) or np.nan))
+        return stderr / np.where(rms > 0, 2 * rms, 1.0)
 
 
 @dataclass

@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -23,6 +22,7 @@ from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
+from sewave._sampling.tails import sum_is_carried, warn_of_carried
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
 from sewave._studies.multilevel_plan import (
@@ -53,7 +53,7 @@ def multilevel(
     max_samples: int = 1_000_000,
     checkpoint: str | os.PathLike[str] | None = None,
     ranks_per_sample: int = 1,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
     progress: Progress | None = None,
 ) -> MultilevelEstimate:
     """Estimate the mean of an observable at T to a root-mean-square tolerance.
@@ -69,22 +69,18 @@ def multilevel(
         tolerance: The absolute error to reach, from sampling and discretization together.
         max_level: The finest level allowed. Levels 0, 1 and 2 always run.
         max_samples: The most samples of any one level.
-        progress: Called on the first rank as `progress(done, planned)`. The plan grows.
+        progress: As for `monte_carlo`, with the samples that are planned so far as the total.
 
     Warns:
-        RuntimeWarning: On every rank, if a limit ends the run short of the tolerance.
+        RuntimeWarning: On every rank, if a limit ends the run short of the tolerance, or if a few
+            samples carry the estimate.
 
     Raises:
         SolverError: On every rank, if a step diverges or the observable is NaN.
     """
     counts: list[int] = []
     corrections: list[_Correction] = []
-
-    def report(done: int, _: int) -> None:
-        if progress:
-            progress(sum(len(c.values) for c in corrections) + done, sum(counts))
-
-    sampler = Sampler(comm, ranks_per_sample, report if callable(progress) else progress)
+    sampler = Sampler(comm, ranks_per_sample, progress)
     with together(comm):
         if not callable(problem_of_level):
             raise TypeError(
@@ -112,16 +108,21 @@ def multilevel(
         return _Correction([member, *below], grid.seed, checkpoint, sampler)
 
     planned = [min(PILOT, max_samples)] * 3
-    while planned != counts:
-        counts = planned
-        for level, count in enumerate(counts):
-            if level == len(corrections):
-                corrections.append(add_level(level))
-            corrections[level].extend(sampler, count)
-        result = estimate([correction.report() for correction in corrections], tolerance)
-        planned = comm.bcast(next_counts(result, tolerance, max_level, max_samples))
+    with sampler.meter:
+        while planned != counts:
+            counts = planned
+            for level, count in enumerate(counts):
+                if level == len(corrections):
+                    corrections.append(add_level(level))
+                work = sum(n * c.cost for n, c in zip(counts, corrections, strict=False))
+                sampler.meter.plan(sum(counts), work)
+                corrections[level].extend(sampler, count)
+            result = estimate([correction.report() for correction in corrections], tolerance)
+            planned = comm.bcast(next_counts(result, tolerance, max_level, max_samples))
     if not result.converged:
         warnings.warn(shortfall(result, tolerance, max_level), RuntimeWarning, stacklevel=3)
+    if sum_is_carried([correction.samples for correction in corrections]):
+        warn_of_carried(["the observable"], comm)
     return result
 
 
@@ -193,9 +194,14 @@ class _Correction:
     """
 
     def __init__(
-        self, members: list[_Member], seed: int, checkpoint: Any, sampler: Sampler
+        self,
+        members: list[_Member],
+        seed: int,
+        checkpoint: str | os.PathLike[str] | None,
+        sampler: Sampler,
     ) -> None:
         self.members, self.values = members, np.empty((0, len(members)))
+        self.cost = sum(member.unknowns * member.stepper.steps for member in members)
         fine, modes = members[0], max(member.engine.equation.modes for member in members)
         self._paths = Paths(fine.stepper.times[-1], max(m.grid for m in members), seed, modes)
 
@@ -216,8 +222,10 @@ class _Correction:
         with together(sampler.comm):
             store = None if self._folder is None else Checkpoint(self._folder, self._identity)
         lanes = max(member.engine.lanes for member in self.members)
-        _, values = sampler.run(self._batch, lanes, wanted, store).table("values")
-        self.values = np.concatenate([self.values, values])
+        batch = min(lanes, len(wanted))
+        ticks = sum((m.stepper.steps + 1) * math.ceil(batch / m.engine.lanes) for m in self.members)
+        tally = sampler.run(self._batch, lanes, wanted, store, ticks=ticks, cost=self.cost)
+        self.values = np.concatenate([self.values, tally.table("values")[1]])
 
     def _batch(self, indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         # Rows, unlike moments, let a resumed run take just the samples that each round asks for.
@@ -225,15 +233,19 @@ class _Correction:
         values = [member.values(drawn, code, tick) for member in self.members]
         return Tally.of(indices, {}, {"values": np.transpose(values)})
 
+    @property
+    def samples(self) -> Array:
+        """The observable on the level minus that on the level below."""
+        return self.values[:, 0] - self.values[:, 1:].sum(axis=1)
+
     def report(self) -> Level:
-        fine, own = self.members[0], self.values[:, 0]
-        correction = own - self.values[:, 1:].sum(axis=1)
+        fine, own, correction = self.members[0], self.values[:, 0], self.samples
         return Level(
             steps=fine.stepper.steps,
             unknowns=fine.unknowns,
             samples=len(own),
             mean=float(correction.mean()),
             variance=float(correction.var(ddof=1)),
-            cost=sum(member.unknowns * member.stepper.steps for member in self.members),
+            cost=self.cost,
             plain_variance=float(own.var(ddof=1)),
         )

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+
 from sewave._base.checks import Array, integer, one_of
 from sewave._sampling.estimate import Estimate
 from sewave._sampling.solve import Solution
+from sewave._sampling.traces import Traces, component_index
 from sewave.plot._axes import axes, plain
 
 _NORMAL_95 = 1.96
@@ -12,15 +17,16 @@ _NORMAL_95 = 1.96
 
 def traces(
     result: Solution | Estimate,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     receiver: int = 0,
-    component: int = 0,
+    component: int | tuple[int, ...] = 0,
+    quantity: str | None = None,
     band: float | None = 0.9,
     label: str | None = None,
     **style: Any,
-) -> Any:
-    """Draw one component of the displacement at a receiver. Any rank may call.
+) -> Axes:
+    """Draw one component of the displacement or of a quantity at a receiver. Any rank may call.
 
     An `Estimate` shows as its mean, a dark band for the mean's 95 % confidence interval, and a
     light band between two quantiles of the samples.
@@ -29,7 +35,8 @@ def traces(
         result: A result of `solve` or `monte_carlo` with receivers.
         ax: The Axes; by default a new figure's.
         receiver: The receiver's position in the run's list.
-        component: The component of the displacement.
+        component: The index of a vector, or the indices of a tensor.
+        quantity: The name of one of the run's quantities to draw instead of the displacement.
         band: The share of the samples between the two quantiles, or None for no such band.
         label: Plain text for the legend.
         **style: For Matplotlib's line, such as `color`.
@@ -37,35 +44,38 @@ def traces(
     Returns:
         The Axes.
     """
-    recorded: Any = _checked(result).traces
+    recorded = _checked(result).traces
     if recorded is None:
         raise ValueError("the result has no traces: run with receivers=points")
+    if quantity is not None:
+        recorded = result.quantities[one_of("quantity", quantity, result.quantities)]
     if band is not None and not 0 < band <= 1:
         raise ValueError(f"band must be a share between 0 and 1, got {band}")
-    values = recorded.mean if isinstance(result, Estimate) else recorded
-    for name, index, size in zip(
-        ("receiver", "component"), (receiver, component), values.shape[1:], strict=True
-    ):
-        if integer(name, index, 0) >= size:
-            raise ValueError(f"{name} must be below {size}, got {index}")
-    ax, which = axes(ax), (..., receiver, component)
-    stderr = recorded.stderr[which] if isinstance(result, Estimate) else None
+    values = recorded.mean if isinstance(recorded, Traces) else recorded
+    if integer("receiver", receiver, 0) >= values.shape[1]:
+        raise ValueError(f"receiver must be below {values.shape[1]}, got {receiver}")
+    index = component_index(component, values.shape[2:])
+    ax = axes(ax)
+    which: Any = (..., receiver, *index)
+    stderr = recorded.stderr[which] if isinstance(recorded, Traces) else None
     colour = _curve(ax, result.times, values[which], stderr, label, style)
-    if isinstance(result, Estimate) and band is not None:
-        low, high = recorded.quantile([(1 - band) / 2, (1 + band) / 2])[which]
+    if isinstance(recorded, Traces) and band is not None:
+        low, high = np.quantile(recorded.kept[which], [(1 - band) / 2, (1 + band) / 2], axis=0)
         text = f"{100 * band:g} % of samples" if label is None else None
         ax.fill_between(result.times, low, high, color=colour, alpha=0.15, lw=0, label=text)
-    return _finish(ax, f"displacement along {'xyz'[component]}")
+    if quantity is not None:
+        return _finish(ax, f"{quantity}{list(index) or ''}")
+    return _finish(ax, f"displacement along {'xyz'[index[0]]}" if values.shape[2] > 1 else "u")
 
 
 def energy(
     result: Solution | Estimate,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     name: str = "energy",
     label: str | None = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Draw the energy; of an `Estimate`, its mean with a 95 % interval. Any rank may call.
 
     Args:
@@ -89,15 +99,20 @@ def energy(
     return _finish(ax, name)
 
 
-def _checked(result: Any) -> Solution | Estimate:
+def _checked(result: object) -> Solution | Estimate:
     if not isinstance(result, Solution | Estimate):
         raise TypeError(f"expected a result of solve or monte_carlo, got {type(result).__name__}")
     return result
 
 
 def _curve(
-    ax: Any, times: Array, values: Array, stderr: Array | None, label: str | None, style: Any
-) -> Any:
+    ax: Axes,
+    times: Array,
+    values: Array,
+    stderr: Array | None,
+    label: str | None,
+    style: dict[str, Any],
+) -> ColorType:
     """Draw a line with any confidence interval, and return its colour."""
     if label is None and stderr is not None:
         label = "mean, with 95 % interval"
@@ -108,7 +123,7 @@ def _curve(
     return line.get_color()
 
 
-def _finish(ax: Any, quantity: str) -> Any:
+def _finish(ax: Axes, quantity: str) -> Axes:
     ax.set_xlabel("time")
     ax.set_ylabel(plain(quantity), usetex=False)
     ax.margins(x=0)
