@@ -5,8 +5,6 @@ import sys
 import textwrap
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401  (before dolfinx)
-
 import pytest
 from hypothesis import settings
 
@@ -24,6 +22,11 @@ ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
     "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
 }
+
+
+def pytest_collectstart():
+    """Start MPI before any test imports DOLFINx, but not in a process that starts workers."""
+    from mpi4py import MPI  # noqa: F401
 
 
 def mpi_command(ranks, *arguments):
