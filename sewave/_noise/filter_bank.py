@@ -25,7 +25,7 @@ Share = Callable[[Array], Array]  # of the PSD that a channel carries, at each f
 _DEGREE = 9  # at two knots a period, the spline's images are below 2e-5 in amplitude
 _RATIO = 8.0  # between the frequencies at which channels hand over
 _TAPS = (64, 128, 256, 512, 1024, 2048, 4096)  # tried in turn, before a channel is split
-_MISPLACED = 1.5e-4  # share of a channel's variance allowed on the wrong side of a frequency
+_MISPLACED = 2e-4  # share of a channel's variance allowed on the wrong side of a frequency
 _DEEPEST = 40  # splits
 _CHUNK = 2**14  # knots filtered at once
 
@@ -93,6 +93,10 @@ def channels(psd: Psd) -> list[Channel]:
         share, upper = _hand_over(share, *overlap)
         found += _resolve(psd, upper, overlap[0], high)
         high = overlap[1]
+    if 0 < 4 * low < high:  # a sharp lower edge needs a long filter, which is cheap if narrow
+        share, upper = _hand_over(share, 1.25 * low, 2 * low)
+        found += _resolve(psd, upper, 1.25 * low, high)
+        high = 2 * low
     # A band that reaches 0 is mirrored there, since an edge would leave a dip in the PSD.
     return [*found, *_resolve(psd, share, low or -high, high)]
 
