@@ -27,9 +27,7 @@ parser.add_argument("--output", type=Path, default=Path("results/rough_noise"), 
 args = parser.parse_args()
 first_rank = MPI.COMM_WORLD.rank == 0
 # The modes and the steps must resolve more than the meshes do, or the noise would look smooth.
-meshes, modes, steps = (
-    ([8, 16, 32, 64], 64, 256) if args.quick else ([16, 32, 64, 128, 256], 192, 1024)
-)
+meshes, modes, steps = ([32, 64, 128], 64, 256) if args.quick else ([32, 64, 128, 256], 128, 512)
 if first_rank:
     args.output.mkdir(parents=True, exist_ok=True)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -91,6 +92,17 @@ def test_flags_reach_the_study_and_a_checkpoint_resumes(tmp_path, capsys):
     status, message = refusal(capsys, linear.main, *flags, "--seed", 3)
     assert status == 1
     assert "from another run" in message
+
+
+@pytest.mark.slow
+def test_the_space_study_leaves_the_samples_of_other_data_alone(tmp_path):
+    """sewave 0.1.0 kept a study with other data in the folder "space"."""
+    kept = shutil.copytree(TESTS / "data" / "runs-format-1" / "space", tmp_path / "kept" / "space")
+    before = {file: file.read_bytes() for file in kept.iterdir()}
+    flags = ["--quick", "--study", "space", "--samples", "1", "--output", str(tmp_path)]
+    linear.main([*flags, "--checkpoint", str(kept.parent)])
+    assert {file: file.read_bytes() for file in kept.iterdir()} == before
+    assert sorted(os.listdir(kept.parent)) == ["space", "space_T1"]
 
 
 @pytest.mark.parametrize(

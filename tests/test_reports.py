@@ -7,7 +7,10 @@ import io
 import json
 import math
 import os
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -17,6 +20,7 @@ import sewave
 import sewave.plot
 from sewave._output.results import add_result, read_results
 from sewave._output.tables import csv_table, latex_table, text_table
+from sewave._studies.errors import warn_of_doubts
 
 RATES = {"u_l2": 2.0, "u_h1": 1.5, "v_l2": 1.0}
 PAPER = {"u_l2": [1.872, 1.577, 1.56], "u_h1": [1.826], "v_l2": [1.185, 1.022]}
@@ -60,8 +64,28 @@ def test_an_error_in_space_that_is_largest_at_the_first_step_is_marked():
     assert len(marked) == 2
     assert "6.25e-02 +- 6.3e-03 *" in marked[0]
     assert "first step" in marked[1]
-    assert latex_table(result, PAPER, "").count("*") == 2
+    assert latex_table(result, PAPER, "").count("*") == repr(result).count("*") == 2
     assert "*" not in text_table(dataclasses.replace(result, variable="tau"), PAPER)
+
+
+def test_a_study_prints_its_table_and_is_saved_whole(tmp_path):
+    result = dataclasses.replace(study(), worst_steps=dict.fromkeys(RATES, np.array([1, 2, 3])))
+    lines = [" ".join(line.split()) for line in repr(result).splitlines()]
+    assert lines[0] == "Convergence in time: 8 samples, seed 3"
+    assert lines[4].startswith("0.25 0.0625 +- 0.0063 2.00 +- 0.05 0.125 +- 0.013 1.50 +- 0.05")
+    assert "nan" not in repr(study(math.nan))
+    result.save(tmp_path / "study.h5")
+    np.testing.assert_equal(vars(sewave.load(tmp_path / "study.h5")), vars(result))
+
+
+def test_an_error_that_one_sample_carries_is_warned_of():
+    """One sample in n that holds all of the mean square gives a relative standard error of 1/2."""
+    with pytest.warns(RuntimeWarning, match="a few samples carry the estimate of 'u_l2', 'u_h1'"):
+        warn_of_doubts(dataclasses.replace(study(spread=0.5), samples=256), MPI.COMM_SELF)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for spread in (0.05, math.nan):
+            warn_of_doubts(dataclasses.replace(study(spread), samples=256), MPI.COMM_SELF)
 
 
 def test_csv_keeps_full_precision():

@@ -10,18 +10,16 @@ from mpi4py import MPI
 
 import sewave
 from sewave._base.parallel import wait_until
-from sewave._schemes.kicked_trapezoid import KickedTrapezoid
-from sewave._schemes.scheme import Scheme
 
 if TYPE_CHECKING:
     from _typeshed import SupportsWrite
 
 DEFAULT_SCHEME = "feng-li-vo"
-SCHEMES: dict[str, Callable[[], Scheme]] = {
+SCHEMES: dict[str, Callable[[], sewave.Scheme]] = {
     "feng-li-vo": sewave.FengLiVo,
     "implicit-euler": sewave.ImplicitEuler,
     "trapezoid": sewave.Trapezoid,
-    "kicked-trapezoid": KickedTrapezoid,
+    "kicked-trapezoid": sewave.KickedTrapezoid,
     "second-order": sewave.SecondOrder,
 }
 

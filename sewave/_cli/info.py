@@ -1,38 +1,19 @@
 """`sewave info`: what this installation runs on."""
 
-import platform
 import shlex
 import shutil
 from collections.abc import Sequence
 
 from mpi4py import MPI
-from mpi4py import __version__ as mpi4py_version
 
-import basix
-import dolfinx
-import ffcx
 import numpy
-import scipy
-import ufl
 from petsc4py import PETSc
 
-import sewave
 from sewave._base.cache import cache_root
-from sewave._base.launcher import check_launch, check_mpirun, mpi_library
+from sewave._base.launcher import check_launch, check_mpirun
 from sewave._base.native import CompileError, toolchain
+from sewave._base.versions import versions
 from sewave._cli.flags import Parser
-
-
-def versions() -> dict[str, str]:
-    """Return the version of everything that a result depends on."""
-    return {
-        m.__name__: m.__version__ for m in (sewave, dolfinx, basix, ffcx, ufl, numpy, scipy)
-    } | {
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi4py": mpi4py_version,
-        "mpi": mpi_library(),
-        "python": platform.python_version(),
-    }
 
 
 def main(arguments: Sequence[str] | None = None, program: str | None = None) -> None:

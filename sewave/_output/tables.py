@@ -5,13 +5,18 @@ import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from sewave._studies.errors import NORMS, Convergence
+from sewave._studies.errors import (
+    FIRST_STEP,
+    NORMS,
+    Convergence,
+    at_first_step,
+    norms_at_first_step,
+)
 
 # For each norm, the orders between successive sizes. They may stop short of the study's.
 Orders = Mapping[str, Sequence[float]]
 
 _COLUMNS = ("", "_stderr", "_order", "_order_stderr", "_paper_order")
-_FIRST_STEP = "* Largest at the first step, so it is mostly the error of the initial data."
 _ESCAPES = str.maketrans(
     {c: "\\" + c for c in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -27,7 +32,7 @@ def text_table(result: Convergence, paper: Orders) -> str:
     for norm in NORMS:
         for k, row in enumerate(_rows(result, paper, norm)):
             error, order, published = _cells(row, " +- ")
-            error += " *" * _at_first_step(result, norm, k)
+            error += " *" * at_first_step(result, norm, k)
             size = f"{result.sizes[k]:.6g}"
             lines.append(f"{'' if k else norm:6}{size:>11}  {error:22}{order:18}{published}")
         fitted = _pair(result.fitted[norm], result.fitted_stderr[norm], ".3f", ".3f", " +- ")
@@ -61,20 +66,13 @@ def latex_table(result: Convergence, paper: Orders, caption: str) -> str:
         for k, row in enumerate(_rows(result, paper, norm)):
             name = "" if k else norm.translate(_ESCAPES)
             cells = [name, f"{result.sizes[k]:.6g}", *_cells(row, r" $\pm$ ")]
-            cells[2] += " *" * _at_first_step(result, norm, k)
+            cells[2] += " *" * at_first_step(result, norm, k)
             lines.append(" & ".join(cells) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
 
-def _at_first_step(result: Convergence, norm: str, level: int) -> bool:
-    """Tell whether an error in space is largest at n = 1. In time, all runs start alike."""
-    steps = result.worst_steps.get(norm)
-    return result.variable == "h" and steps is not None and bool(steps[level] == 1)
-
-
 def _notes(result: Convergence) -> list[str]:
-    marked = (_at_first_step(result, norm, k) for norm in NORMS for k in range(len(result.sizes)))
-    return [_FIRST_STEP] if any(marked) else []
+    return [FIRST_STEP] if norms_at_first_step(result) else []
 
 
 def _rows(result: Convergence, paper: Orders, norm: str) -> Iterator[Sequence[float]]:

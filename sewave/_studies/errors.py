@@ -1,21 +1,32 @@
 """Mean-square errors and their orders, with standard errors."""
 
+import io
+import math
+import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass, field
 from itertools import pairwise
+
+from mpi4py import MPI
 
 import numpy as np
 
 from sewave._backends.engine import Engine
 from sewave._base.checks import Array
+from sewave._base.display import Summary, Table, counted, with_error
+from sewave._results.result import Result
+from sewave._results.settings import Settings, run_line, settings_of
+from sewave._sampling.tails import mean_is_carried, warn_of_carried
 from sewave._sampling.tally import Moments, Tally
 
 NORMS = ("u_l2", "u_h1", "v_l2")
+FIRST_STEP = "* Largest at the first step, so it is mostly the error of the initial data."
 _GROUPS = 64  # of samples, by index, for the jackknife; part of the checkpoint format
 
 
 @dataclass(frozen=True, eq=False)
-class Convergence:
+class Convergence(Result):
     """The result of a study. Each dict has the keys "u_l2", "u_h1" and "v_l2".
 
     An error is the maximum over the coarse run's steps n >= 1 of sqrt(E |difference|^2), and "u_h1"
@@ -37,6 +48,7 @@ class Convergence:
         worst_steps: The n at which each error is reached. At n = 1 an error in space is mostly
             that of projecting the initial data, and says little of the scheme.
         solver: The linear solver that ran; in space, that of the finest mesh.
+        settings: The elements, scheme and time grid; in space, those of the finest mesh.
     """
 
     variable: str
@@ -53,6 +65,68 @@ class Convergence:
     fallback: str | None
     worst_steps: dict[str, np.ndarray] = field(default_factory=dict)
     solver: str = ""
+    settings: Settings = field(default_factory=dict)
+
+    def _summary(self) -> Summary:
+        def error(norm: str, k: int) -> str:
+            text = with_error(self.errors[norm][k], self.stderr[norm][k], digits=3)
+            return text + " *" * at_first_step(self, norm, k)
+
+        def order(value: float, stderr: float) -> str:
+            return f"{value:.2f}" + f" +- {stderr:.2f}" * math.isfinite(stderr)
+
+        rows = []
+        for k, size in enumerate(self.sizes):
+            rows.append([f"{size:.6g}"])
+            for norm in NORMS:
+                between = k and order(self.orders[norm][k - 1], self.orders_stderr[norm][k - 1])
+                rows[-1] += [error(norm, k), between or ""]
+        if len(self.sizes) > 1:
+            fitted = (order(self.fitted[norm], self.fitted_stderr[norm]) for norm in NORMS)
+            rows.append(["fitted", *(cell for slope in fitted for cell in ("", slope))])
+        heading = [self.variable, *(cell for norm in NORMS for cell in (norm, "order"))]
+        kind = "time" if self.variable == "tau" else "space"
+        return Summary(
+            f"Convergence in {kind}: {counted(self.samples, 'sample')}, seed {self.seed}",
+            [
+                run_line(self.settings, self.backend, self.solver),
+                Table(heading, rows),
+                *[FIRST_STEP] * bool(norms_at_first_step(self)),
+            ],
+        )
+
+
+def at_first_step(result: Convergence, norm: str, level: int) -> bool:
+    """Tell whether an error in space is largest at n = 1. In time, all runs start alike."""
+    if result.variable != "h" or not result.worst_steps:
+        return False
+    return bool(result.worst_steps[norm][level] == 1 and result.errors[norm][level] > 0)
+
+
+def norms_at_first_step(result: Convergence) -> list[str]:
+    """Return the norms for which `at_first_step` holds on some mesh."""
+    levels = range(len(result.sizes))
+    return [norm for norm in NORMS if any(at_first_step(result, norm, k) for k in levels)]
+
+
+def warn_of_doubts(result: Convergence, comm: MPI.Comm) -> None:
+    """Warn a study's caller of errors that are those of the initial data, or of a few samples."""
+    if early := norms_at_first_step(result):
+        with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
+            warnings.warn(
+                f"the error in {', '.join(early)} is largest at the first step on some mesh, so "
+                "it mostly measures the projection of the initial data. To measure the solver, "
+                "start from u0 = 0 or run to a later T",
+                stacklevel=4,
+            )
+
+    def carried(error: float, stderr: float) -> bool:
+        n, stderr_of_square = result.samples, 2 * error * stderr
+        squares = Moments(n, np.array([error**2, n * (n - 1) * stderr_of_square**2]))
+        return mean_is_carried(squares, positive=True)
+
+    heavy = [norm for norm in NORMS if any(map(carried, result.errors[norm], result.stderr[norm]))]
+    warn_of_carried([repr(norm) for norm in heavy], comm, stacklevel=5)
 
 
 def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
@@ -78,6 +152,7 @@ def convergence(
     times: Sequence[int],
     seed: int,
     engine: Engine,
+    **grid: str | int | float,
 ) -> Convergence:
     """Reduce a tally whose levels have these numbers of times, t = 0 included.
 
@@ -127,4 +202,5 @@ def convergence(
         fallback=engine.fallback,
         worst_steps=by_norm(worst_steps),
         solver=engine.solver,
+        settings=settings_of(engine.equation) | {"scheme": repr(engine.scheme)} | grid,
     )

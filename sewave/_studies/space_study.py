@@ -1,7 +1,6 @@
 """Strong convergence in space."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
@@ -23,7 +22,7 @@ from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Sampler
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
-from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of
+from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of, warn_of_doubts
 
 _SHARED = ("kind of run", "scheme", "T", "steps", "seed")  # what all meshes have in common
 
@@ -90,10 +89,21 @@ def space_convergence(
             ladder = _Ladder([Stepper(engine, T, steps) for engine in engines], pairs, paths)
         store = sampler.open(checkpoint, ladder.identity)
         tally = sampler.run(ladder.batch, finest.lanes, np.arange(samples), store, ticks=steps + 1)
-        return convergence(tally, "h", sizes[:-1], [steps + 1] * last, paths.seed, finest)
+        times = [paths.steps + 1] * last
+        return convergence(
+            tally,
+            "h",
+            sizes[:-1],
+            times,
+            paths.seed,
+            finest,
+            T=paths.T,
+            steps=paths.steps,
+            reference=reference,
+        )
 
     result = on_useful_ranks(comm, samples, study)
-    _warn_of_first_steps(result)
+    warn_of_doubts(result, comm)
     return result
 
 
@@ -156,18 +166,3 @@ def _transfer(coarse: Equation, fine: Equation) -> Callable[[Array], Array]:
     matrix = point_matrix(coarse.space, nodes, "the finer mesh must lie within the coarser")
     matrix.eliminate_zeros()
     return lambda batch: (matrix @ batch.reshape(matrix.shape[1], -1)).reshape(-1, batch.shape[1])
-
-
-def _warn_of_first_steps(result: Convergence) -> None:
-    early = [
-        norm
-        for norm, steps in result.worst_steps.items()
-        if ((steps == 1) & (result.errors[norm] > 0)).any()
-    ]
-    if early:
-        warnings.warn(
-            f"the error in {', '.join(early)} is largest at the first step on some mesh, so it "
-            "mostly measures the projection of the initial data. To measure the solver, start "
-            "from u0 = 0 or run to a later T",
-            stacklevel=4,
-        )
