@@ -115,3 +115,13 @@ def test_bad_checks_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             sewave.check_resolution(wave(), 1.0, 4, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_explicit_scheme_at_its_limit_stays_stable_at_the_next_degree(degree):
+    options = dict(degree=degree, spectral=True, drift=None, projection="interpolate")
+    problem, scheme = wave(box("quadrilateral"), **options), sewave.Verlet()
+    T = 20 * 0.999 * sewave.stable_step(problem, scheme)
+    found = sewave.check_resolution(problem, T, 20, 2, scheme=scheme)
+    assert 0 < found.mesh["energy"] < 10

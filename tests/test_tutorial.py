@@ -16,6 +16,7 @@ import numpy as np
 still = sewave.BrownianPath(T, *np.zeros((2, steps, problem.modes)))
 exact = sewave.solve(problem, still, scheme, receivers=[crest]).traces
 traces = estimate.traces
+assert check.refine == () and "heavy_tails" not in estimate.settings
 assert estimate.backend == "ensemble" and noise.captured >= 0.95
 assert (abs(traces.mean - exact) <= 4.5 * traces.stderr).all()
 assert abs(exact).max() > 20 * traces.stderr.max()

@@ -2,16 +2,17 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from sewave._backends.layout import Layout
 from sewave._backends.state import State
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, finite_array, integer
+from sewave._results.settings import settings_of
 from sewave._sampling.digest import Description, summary
 from sewave._sampling.estimate import Estimate, FieldStatistics, step_at
 from sewave._sampling.identity import Identity
@@ -114,8 +115,8 @@ class Collector:
             rows[f"{prefix}traces"] = by_sample[indices < self._kept]
         return Tally.of(indices, moments, rows)
 
-    def estimate(self, tally: Tally) -> Estimate:
-        """Return the result."""
+    def estimate(self, tally: Tally, carried: Sequence[str]) -> Estimate:
+        """Return the result, which remembers the names that `carried` gave."""
         engine, values, names = self._engine, tally.moments["observables"], self._recorder.names
         traces = {name: self._traces(tally, self._prefixes[name]) for name in self._traced}
         fields: dict[tuple[str, int], Callable[[], FieldStatistics]] = {}
@@ -123,7 +124,10 @@ class Collector:
             for step in self._field_steps:
                 whole = tally.moments[self._field_key(name, step)]
                 own = Moments(whole.count, whole.sums[:, self._numberings[name].positions])
-                fields[name, step] = functools.partial(_functions, layout, name, own)
+                fields[name, step] = functools.partial(_functions, layout.space, name, own)
+        settings = settings_of(engine.equation, self._stepper)
+        if carried:
+            settings["heavy_tails"] = ", ".join(carried)
         return Estimate(
             times=self._stepper.times,
             mean=dict(zip(names, values.mean, strict=True)),
@@ -136,6 +140,7 @@ class Collector:
             _fields=fields,
             solver=engine.solver,
             quantities=traces,
+            settings=settings,
         )
 
     def carried(self, tally: Tally) -> list[str]:
@@ -195,10 +200,7 @@ def _statistics(moments: Moments) -> tuple[Array, Array, Array, Array]:
     return moments.mean, moments.stderr, moments.variance, moments.variance_stderr
 
 
-def _functions(layout: Layout, name: str, moments: Moments) -> FieldStatistics:
+def _functions(space: fem.FunctionSpace, name: str, moments: Moments) -> FieldStatistics:
     """Make the Functions on request, since most runs need none."""
-    if bad := layout.comm.allreduce(int((~np.isfinite(moments.mean)).sum())):
-        message = f"{name!r} is NaN or infinite in {bad} nodal values of its field"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    named = zip(FieldStatistics._fields, _statistics(moments), strict=True)
+    layout, named = Layout(space), zip(FieldStatistics._fields, _statistics(moments), strict=True)
     return FieldStatistics(*(layout.function(values, f"{name}_{kind}") for kind, values in named))

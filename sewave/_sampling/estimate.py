@@ -1,6 +1,7 @@
 """The results of a Monte Carlo run."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +10,16 @@ import numpy as np
 from dolfinx import fem
 
 from sewave._base.checks import Array, finite_array, one_of
+from sewave._base.display import Summary, Table, counted, with_error
+from sewave._base.parallel import comm_of
 from sewave._mesh.spaces import new_function
-from sewave._sampling.traces import Traces
+from sewave._results.file import storable
+from sewave._results.result import Result
+from sewave._results.settings import Settings, run_line
+from sewave._sampling.traces import Traces, largest_rms
 
 
+@storable
 class FieldStatistics(NamedTuple):
     """Statistics of each nodal value of u, v or a quantity, as Functions."""
 
@@ -31,7 +38,7 @@ class FieldStatistics(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Result):
     """The result of `monte_carlo`. Standard errors are NaN if there is only one sample.
 
     Attributes:
@@ -46,22 +53,22 @@ class Estimate:
         fallback: Why "auto" did not take the ensemble backend, or None.
         solver: The linear solver of the steps.
         quantities: The statistics of each quantity at the receivers, by name.
+        settings: The elements, the scheme and the time grid, and under "heavy_tails" any estimates
+            that a few samples carry.
     """
 
-    times: Array = dataclasses.field(repr=False)
-    mean: dict[str, Array] = dataclasses.field(repr=False)
-    stderr: dict[str, Array] = dataclasses.field(repr=False)
-    traces: Traces | None = dataclasses.field(repr=False)
+    times: Array
+    mean: dict[str, Array]
+    stderr: dict[str, Array]
+    traces: Traces | None
     samples: int
     seed: int
     backend: str
     fallback: str | None
-    _fields: dict[tuple[str, int], Callable[[], FieldStatistics]] = dataclasses.field(repr=False)
+    _fields: dict[tuple[str, int], Callable[[], FieldStatistics]]
     solver: str = ""
-    quantities: dict[str, Traces] = dataclasses.field(default_factory=dict, repr=False)
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_fields": {}}  # a mesh cannot be pickled
+    quantities: dict[str, Traces] = dataclasses.field(default_factory=dict)
+    settings: Settings = dataclasses.field(default_factory=dict)
 
     def field(self, name: str = "u", time: float | None = None) -> FieldStatistics:
         """Return the statistics of "u", "v" or a quantity at T, or at one of `field_times`.
@@ -74,7 +81,33 @@ class Estimate:
         if (one_of("name", name, names), step) not in self._fields:
             kept = sorted({float(self.times[step]) for _, step in self._fields})
             raise ValueError(f"fields were kept at the times {kept}: add {time} to field_times")
-        return self._fields[name, step]()
+        statistics = self._fields[name, step]()
+        mean = statistics.mean
+        if comm_of(mean.function_space.mesh).allreduce(int(not np.isfinite(mean.x.array).all())):
+            message = f"{name!r} is NaN or infinite at some nodes of its field"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return statistics
+
+    def _summary(self) -> Summary:
+        title = (
+            f"Estimate: {counted(self.samples, 'sample')} of seed {self.seed}, "
+            f"{counted(len(self.times) - 1, 'step')} to T = {self.times[-1]:g}"
+        )
+        means = [[n, with_error(mean[-1], self.stderr[n][-1])] for n, mean in self.mean.items()]
+        traced = self.quantities if self.traces is None else {"u": self.traces, **self.quantities}
+        largest = [[name, each.mean.shape, largest_rms(each)] for name, each in traced.items()]
+        parts: list[str | Table] = [
+            run_line(self.settings, self.backend, self.solver),
+            Table(["observable", "mean at T"], means),
+            Table(["at receivers", "shape", "largest RMS"], largest),
+        ]
+        if self._fields:
+            names = ", ".join(dict.fromkeys(repr(name) for name, _ in self._fields))
+            steps = {step for _, step in self._fields}
+            parts.append(f"fields {names} at {counted(len(steps), 'time')}")
+        if carried := self.settings.get("heavy_tails"):
+            parts.append(f"a few samples carry, so the standard error is too small: {carried}")
+        return Summary(title, parts)
 
 
 def step_at(times: Array, time: float) -> int:

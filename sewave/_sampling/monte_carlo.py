@@ -93,5 +93,6 @@ def monte_carlo(
     tally = sampler.run(
         collector.batch, engine.lanes, np.arange(samples), store, ticks=paths.steps + 1
     )
-    warn_of_carried(collector.carried(tally), comm)
-    return collector.estimate(tally)
+    carried = collector.carried(tally)
+    warn_of_carried(carried, comm)
+    return collector.estimate(tally, carried)

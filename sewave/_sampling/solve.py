@@ -11,6 +11,7 @@ from sewave._backends.engine import Engine
 from sewave._backends.resources import Resources, memory_per_rank
 from sewave._backends.state import State
 from sewave._backends.stepper import Stepper
+from sewave._base import display
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of, together
@@ -18,13 +19,15 @@ from sewave._base.progress import Progress, counted
 from sewave._mesh.spaces import new_function
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
+from sewave._results.result import Result
+from sewave._results.settings import Settings, run_line, settings_of
 from sewave._sampling.quantities import Quantities
 from sewave._sampling.recorder import Recorder
 from sewave._schemes.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Result):
     """The result of `solve`.
 
     Attributes:
@@ -37,6 +40,9 @@ class Solution:
         fallback: Why "auto" did not take the ensemble backend, or None.
         solver: The linear solver of the steps.
         quantities: Each quantity at the receivers, of shape (steps + 1, points, *shape).
+        seed: That of the path, or None.
+        index: That of the path.
+        settings: The elements, the scheme and the time grid.
     """
 
     u: fem.Function
@@ -48,6 +54,23 @@ class Solution:
     fallback: str | None
     solver: str = ""
     quantities: dict[str, Array] = field(default_factory=dict)
+    seed: int | None = None
+    index: int = 0
+    settings: Settings = field(default_factory=dict)
+
+    def _summary(self) -> display.Summary:
+        path = "a given path" if self.seed is None else f"sample {self.index} of seed {self.seed}"
+        steps = display.counted(len(self.times) - 1, "step")
+        traced = self.quantities if self.traces is None else {"u": self.traces, **self.quantities}
+        rows = [[n, each.shape, f"{abs(each).max(initial=0):.5g}"] for n, each in traced.items()]
+        return display.Summary(
+            f"Solution: {path}, {steps} to T = {self.times[-1]:g}",
+            [
+                run_line(self.settings, self.backend, self.solver),
+                f"energy {self.energy[0]:.5g} at the start, {self.energy[-1]:.5g} at T",
+                display.Table(["at receivers", "shape", "largest absolute value"], rows),
+            ],
+        )
 
 
 @sharing_cores()
@@ -135,4 +158,7 @@ def solve(
         fallback=engine.fallback,
         solver=engine.solver,
         quantities=traces,
+        seed=path.seed,
+        index=path.index,
+        settings=settings_of(equation, stepper),
     )

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.special import bdtr, betaincinv, ndtri
 
 from sewave._base.checks import Array, finite_array, integer
+from sewave._base.display import Summary, counted, with_error
+from sewave._results.result import Result
 from sewave._sampling.tally import Moments
 
 _TAIL = 0.025  # on each side of a 95 % interval
@@ -35,12 +37,29 @@ class Interval(NamedTuple):
     high: Array
 
 
-class Spectrum(NamedTuple):
-    """A one-sided power spectral density per Hz, of shape (frequencies, points, *shape)."""
+@dataclass(frozen=True, eq=False)
+class Spectrum(Result):
+    """The result of `Traces.spectrum`.
+
+    Attributes:
+        frequencies: In Hz, from 0 in equal steps.
+        psd: The one-sided power spectral density per Hz, of shape (frequencies, points, *shape).
+        stderr: Its standard error.
+    """
 
     frequencies: Array
     psd: Array
     stderr: Array
+
+    def _summary(self) -> Summary:
+        frequencies, peak = self.frequencies, self.psd.argmax()
+        where = frequencies[np.unravel_index(peak, self.psd.shape)[0]]
+        largest = with_error(self.psd.flat[peak], self.stderr.flat[peak])
+        return Summary(
+            f"Spectrum: shape {self.psd.shape}, every {frequencies[1]:.4g} Hz to "
+            f"{frequencies[-1]:.4g} Hz",
+            [f"largest PSD {largest}, at {where:.4g} Hz"],
+        )
 
 
 def _nothing() -> Array:
@@ -48,7 +67,7 @@ def _nothing() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Traces:
+class Traces(Result):
     """Statistics over the samples at the receivers, of shape (steps + 1, points, *shape).
 
     The shape is that of the quantity; for the displacement, its number of components.
@@ -171,6 +190,14 @@ class Traces:
         total = sum(parts, next(parts))
         return Spectrum(np.fft.rfftfreq(n, tau), total.mean, total.stderr)
 
+    def _summary(self) -> Summary:
+        samples = f"{counted(len(self.peaks), 'sample')}, {len(self.kept):,} kept whole"
+        peak = f"largest peak {self.peaks.max(initial=0):.5g}"
+        return Summary(
+            f"Traces: shape {self.mean.shape}, {samples}",
+            [f"largest RMS {largest_rms(self)}, {peak}"],
+        )
+
     def _peaks_of(self, component: int | tuple[int, ...] | None) -> Array:
         if component is None:
             return self.peaks
@@ -198,6 +225,14 @@ class Traces:
                 stacklevel=3,
             )
         return shares
+
+
+def largest_rms(traces: Traces) -> str:
+    """Return the largest RMS at any time, receiver and component, with its standard error."""
+    if not traces.rms.size:
+        return "none"
+    place = traces.rms.argmax()
+    return with_error(traces.rms.flat[place], traces.rms_stderr.flat[place])
 
 
 def component_index(component: int | tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Multilevel Monte Carlo."""
 
+import dataclasses
 import math
 import os
 import warnings
@@ -18,6 +19,7 @@ from sewave._base.errors import SolverError
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
+from sewave._results.settings import settings_of
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
@@ -123,7 +125,14 @@ def multilevel(
         warnings.warn(shortfall(result, tolerance, max_level), RuntimeWarning, stacklevel=3)
     if sum_is_carried([correction.samples for correction in corrections]):
         warn_of_carried(["the observable"], comm)
-    return result
+    finest = corrections[-1].members[0]
+    return dataclasses.replace(
+        result,
+        seed=grid.seed,
+        backend=finest.engine.backend.name,
+        solver=finest.engine.solver,
+        settings=settings_of(finest.engine.equation, finest.stepper) | {"tolerance": tolerance},
+    )
 
 
 class _Member:

@@ -2,9 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+from sewave._base.display import Summary, Table, with_error
+from sewave._results.file import storable
+from sewave._results.result import Result
+from sewave._results.settings import Settings, run_line
 
 PILOT = 32  # the samples that a level starts with; its later counts are multiples too
 _GROWTH = 8  # of a count in one round, so that no rough variance commits a long run
@@ -12,6 +17,7 @@ _ORDERS = 0.5, 2.0  # the weak orders that are believed
 _VARIANCE_DROP = 32  # the most that is believed from one level to the next; order 2 gives 16
 
 
+@storable
 @dataclass(frozen=True)
 class Level:
     """One level's correction: the observable there minus that on the level below, if any.
@@ -36,7 +42,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class MultilevelEstimate:
+class MultilevelEstimate(Result):
     """The result of `multilevel`. Printing it gives a table of the levels.
 
     Attributes:
@@ -45,6 +51,10 @@ class MultilevelEstimate:
         bias: The estimated size of the discretization error that the finest level leaves.
         converged: Whether stderr^2 + bias^2 is at most tolerance^2.
         levels: The report of each level, coarsest first.
+        seed: The seed.
+        backend: The backend of the finest level.
+        solver: Its linear solver.
+        settings: Its elements, scheme and time grid, and the tolerance.
     """
 
     mean: float
@@ -52,11 +62,28 @@ class MultilevelEstimate:
     bias: float
     converged: bool
     levels: tuple[Level, ...]
+    seed: int = 0
+    backend: str = field(default="", compare=False)
+    solver: str = field(default="", compare=False)
+    settings: Settings = field(default_factory=dict, compare=False)
 
     @property
     def cost(self) -> int:
         """The model's cost of all samples."""
         return sum(level.samples * level.cost for level in self.levels)
+
+    def _summary(self) -> Summary:
+        verdict = "tolerance met" if self.converged else "tolerance NOT met"
+        title = f"{with_error(self.mean, self.stderr)}, bias {self.bias:.2g}: {verdict}"
+        heading = ["level", "steps", "unknowns", "samples", "mean", "variance"]
+        rows = [
+            [k, each.steps, each.unknowns, each.samples, f"{each.mean:.3e}", f"{each.variance:.2e}"]
+            for k, each in enumerate(self.levels)
+        ]
+        run = (
+            f"seed {self.seed}, finest level: {run_line(self.settings, self.backend, self.solver)}"
+        )
+        return Summary(f"MultilevelEstimate: {title}", [run, Table(heading, rows)])
 
     def __str__(self) -> str:
         lines = ["level  steps  unknowns   samples        mean  variance  cost/sample"]

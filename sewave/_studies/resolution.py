@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
@@ -13,8 +13,11 @@ from sewave._backends.engine import Engine, Observable
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
+from sewave._base.display import Summary, Table, counted
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
+from sewave._results.result import Result
+from sewave._results.settings import Settings, settings_of
 from sewave._sampling.quantities import Quantities
 from sewave._sampling.recorder import Histories, Recorder
 from sewave._sampling.sampler import Paths, Progress, Sampler
@@ -25,7 +28,7 @@ _QUIET = 1e-4  # a receiver's mean square counts as at least this share of the l
 
 
 @dataclass(frozen=True)
-class Resolution:
+class Resolution(Result):
     """The result of `check_resolution`. Printing it gives a table, and says what to refine.
 
     Each dict has the keys "energy", the observables, "traces" and the quantities. A value is the
@@ -37,12 +40,14 @@ class Resolution:
         mesh: The relative changes with the next degree.
         tolerance: The largest change that passes.
         samples: The number of samples.
+        settings: The elements, the scheme, the time grid and the seed of the run that was checked.
     """
 
     step: dict[str, float]
     mesh: dict[str, float]
     tolerance: float
     samples: int
+    settings: Settings = field(default_factory=dict)
 
     @property
     def refine(self) -> tuple[str, ...]:
@@ -50,11 +55,9 @@ class Resolution:
         changes = {"step": self.step, "mesh": self.mesh}
         return tuple(k for k, change in changes.items() if max(change.values()) > self.tolerance)
 
-    def __str__(self) -> str:
-        width = max(map(len, [*self.step, "change in"]))
-        lines = [f"{'change in':{width}}  half the step  next degree"]
-        lines += [
-            f"{name:{width}}  {100 * change:11.2f} %  {100 * self.mesh[name]:9.2f} %"
+    def _summary(self) -> Summary:
+        rows = [
+            [name, f"{100 * change:.2f} %", f"{100 * self.mesh[name]:.2f} %"]
             for name, change in self.step.items()
         ]
         advice = {
@@ -62,7 +65,9 @@ class Resolution:
             "mesh": "Refine the mesh: take a higher degree or smaller cells.",
         }
         passed = f"Resolved: nothing changes by more than {100 * self.tolerance:g} %."
-        return "\n".join([*lines, *([advice[which] for which in self.refine] or [passed])])
+        table = Table(["change in", "half the step", "next degree"], rows)
+        verdicts = [advice[which] for which in self.refine] or [passed]
+        return Summary(f"Resolution, from {counted(self.samples, 'sample')}", [table, *verdicts])
 
 
 @sharing_cores()
@@ -106,7 +111,7 @@ def check_resolution(
         _check_names(recorders[own], receivers)
         # A higher degree lowers an explicit scheme's limit, so then both degrees take more steps.
         factor = 1
-        if math.isfinite(getattr(own.scheme, "stability_limit", math.inf)):
+        if math.isfinite(own.scheme.stability_limit):
             factor = 4 if equation.degree == 1 else 2
         steppers = {k: Stepper(own, grid.T, k * grid.steps) for k in sorted({1, 2, factor})}
         finer = Stepper(higher, grid.T, factor * grid.steps)
@@ -133,7 +138,8 @@ def check_resolution(
             n: _change(moments[f"{coarse}/{n}"].mean, moments[f"{fine}/{n}"].mean) for n in names
         }
 
-    result = Resolution(changes(1, 2), changes(factor, "higher"), tolerance, samples)
+    described = settings_of(equation, steppers[1]) | {"seed": grid.seed}
+    result = Resolution(changes(1, 2), changes(factor, "higher"), tolerance, samples, described)
     if comm.rank == 0:
         print(result, flush=True)
     return result
