@@ -118,19 +118,27 @@ def test_bodies_and_submeshes_on_a_spread_mesh(mpirun):
     mpirun(3, source)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_a_sweep_that_keeps_its_results_does_not_use_up_communicators(ranks, mpirun):
-    """MPICH has about 2,048, of which this leaves fewer than the sweep would take."""
+@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="only MPICH has so few to count")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_sweep_that_keeps_its_results_takes_no_more_communicators(ranks, mpirun):
     source = """
-        import sewave
+        import contextlib, gc, sewave
         from problems import box, wave
         mesh, path, kept = box(n=2, comm=MPI.COMM_WORLD), sewave.BrownianPath.draw(1.0, 1), []
-        plain = dict(drift=None, diffusion=None, u0=None, projection="interpolate")
-        taken = [MPI.COMM_SELF.Dup() for _ in range(1960)]
-        for k in range(90):
-            problem = wave(mesh, sewave.Material(1.0 + k, 1.0), **plain)
-            estimate = sewave.monte_carlo(problem, 1.0, 1, 2, ranks_per_sample=mesh.comm.size)
-            kept += [problem, estimate, estimate.field("u"), sewave.solve(problem, path)]
+
+        def left_after(runs):
+            for k in range(runs):
+                problem = wave(mesh, sewave.Material(1.0 + k, 1.0))
+                estimate = sewave.monte_carlo(problem, 1.0, 1, 2, ranks_per_sample=mesh.comm.size)
+                kept.extend([problem, estimate, estimate.field("u"), sewave.solve(problem, path)])
+            gc.collect()
+            taken = []
+            with contextlib.suppress(MPI.Exception):
+                while True:
+                    taken.append(MPI.COMM_SELF.Dup())
+            return len([comm.Free() for comm in taken])
+
+        assert left_after(2) <= left_after(3)
         """
     mpirun(ranks, source)
 

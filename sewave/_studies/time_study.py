@@ -19,7 +19,7 @@ from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
-from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of
+from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of, warn_of_doubts
 
 
 @sharing_cores()
@@ -90,7 +90,10 @@ def time_convergence(
     store = sampler.open(checkpoint, identity)
     tally = sampler.run(batch, engine.lanes, np.arange(samples), store, ticks=finest + 1)
     sizes, times = [level.tau for level in levels], [n + 1 for n in counts]
-    return convergence(tally, "tau", sizes, times, paths.seed, engine)
+    settings = {"T": paths.T, "reference_steps": finest, "reference_scheme": repr(other.scheme)}
+    result = convergence(tally, "tau", sizes, times, paths.seed, engine, **settings)
+    warn_of_doubts(result, comm)
+    return result
 
 
 def _nested(steps: Sequence[int], finest: int, reference_scheme: Scheme | None) -> list[int]:
