@@ -1,0 +1,140 @@
+"""The lowest eigenpairs of K x = lambda M x, found as far as they are asked for."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from sewave._base.checks import Array
+from sewave._base.errors import SolverError
+from sewave._spectra.linear import Factor, LinearSystem
+
+_SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
+_RIGID = 1e-14  # an eigenvalue this small beside the stiffness that it is a sum of is round-off
+_ALWAYS_DENSE = 400  # unknowns
+_FIRST = 10  # modes: more than the rigid ones
+
+
+class Eigensolver(ExitStack):
+    """SLEPc's Krylov-Schur with shift and invert. Collective; use it in a `with` block.
+
+    Attributes:
+        values: The eigenvalues found, in order. Those of rigid motions are exactly 0.
+        vectors: Their batch, with x M x = 1.
+        affordable: The most modes that are worth their time and memory.
+    """
+
+    def __init__(self, system: LinearSystem) -> None:
+        super().__init__()
+        self._system = system
+        self._diagonal = abs(system.diagonal("stiffness"))
+        traces = system.layout.total(
+            np.array([self._diagonal.sum(), system.diagonal("mass").sum()])
+        )
+        self._shift = _SHIFT * traces[0] / traces[1]
+        shifted = system.matrices["stiffness"] + self._shift * system.matrices["mass"]
+        self._factor = self.enter_context(Factor(system.petsc(shifted)))
+        if not self._factor.is_positive():
+            self.close()
+            raise ValueError(
+                "the problem is unstable: its drift pushes away from rest harder than its "
+                "stiffness pulls back, so it has no modes and no stationary response"
+            )
+        self.affordable = int(np.clip(1.5e7 / system.size, 64, 256))
+        self._mass: PETSc.Mat | None = None
+        self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
+
+    def static(self, loads: Array) -> Array:
+        """Return K^-1 loads, but for the slight shift."""
+        return self._system.expanded(self._factor.solve(loads[self._system.free]))
+
+    def find(self, count: int) -> None:
+        """Make sure that the lowest `count` pairs are known."""
+        size = self._system.size
+        if count <= len(self.values):
+            return
+        if size <= _ALWAYS_DENSE or 6 * count > size:
+            self._find_all()
+            return
+        # One Krylov space can miss copies of a multiple eigenvalue, so search again from a new
+        # start until nothing is left below the last.
+        self._search(count - len(self.values))
+        while (lowest := self._search(1)) < (1 - 1e-8) * self.values[count - 1]:
+            pass
+        known = max(count, int(np.searchsorted(self.values, lowest, side="right")))
+        self.values, self.vectors = self.values[:known], self.vectors[:, :known]
+
+    def reach(self, frequency: float) -> int:
+        """Find the modes up to the first beyond a frequency, if affordable; return their number."""
+        size, value = self._system.size, (2 * np.pi * frequency) ** 2
+        self.find(size if size <= _ALWAYS_DENSE else _FIRST)
+        while self.values[-1] < value and len(self.values) < min(self.affordable, size):
+            self.find(min(3 * len(self.values) // 2, self.affordable))
+        if size <= _ALWAYS_DENSE:
+            return size
+        return min(max(np.count_nonzero(self.values < value) + 1, _FIRST), len(self.values))
+
+    def _find_all(self) -> None:
+        system, comm = self._system, self._system.layout.comm
+        pair = system.dense("stiffness"), system.dense("mass")
+        # One rank decides, since the vectors of a multiple eigenvalue are arbitrary.
+        vectors = comm.bcast(scipy.linalg.eigh(*pair)[1] if comm.rank == 0 else None)
+        self.values, self.vectors = self.values[:0], self.vectors[:, :0]
+        self._keep(system.own(vectors))
+
+    def _search(self, count: int) -> float:
+        """Add at least `count` pairs that are orthogonal to the known ones; return the lowest."""
+        from slepc4py import SLEPc  # late, so that all else works without it
+
+        system = self._system
+        if self._mass is None:
+            self._mass = system.petsc(system.matrices["mass"])
+            self.callback(self._mass.destroy)
+        with ExitStack() as made:
+
+            def vector(values: Array) -> PETSc.Vec:
+                new = self._mass.createVecRight()
+                made.callback(new.destroy)
+                new.array[:] = values[system.free]
+                return new
+
+            solver = SLEPc.EPS().create(self._mass.comm)
+            made.callback(solver.destroy)
+            solver.setOperators(self._factor.solver.getOperators()[0], self._mass)
+            solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+            solver.setDimensions(count, max(2 * count, count + 10))
+            solver.setTolerances(1e-10, 300)
+            # The matrix holds the shift already, so the factor serves every search.
+            solver.setTarget(0.0)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            solver.getST().setType(SLEPc.ST.Type.SINVERT)
+            solver.getST().setKSP(self._factor.solver)
+            solver.setInitialSpace([vector(system.random(1, seed=len(self.values))[:, 0])])
+            if len(self.values):
+                solver.setDeflationSpace([vector(known) for known in self.vectors.T])
+            solver.solve()
+            if solver.getConverged() < count:
+                raise SolverError(f"SLEPc found only {solver.getConverged()} of {count} modes")
+            found = np.empty((len(system.free), solver.getConverged()))
+            shape = self._mass.createVecRight()
+            made.callback(shape.destroy)
+            for k in range(found.shape[1]):
+                solver.getEigenvector(k, shape)
+                found[:, k] = shape.array_r
+        return self._keep(system.expanded(found))
+
+    def _keep(self, vectors: Array) -> float:
+        """Add vectors, with their Rayleigh quotients, and return the lowest of those."""
+        system = self._system
+
+        def sums(left: Array, right: Array) -> Array:
+            return system.layout.total(np.einsum("ij,ij->j", left, right))
+
+        vectors /= np.sqrt(sums(vectors, system.apply("mass", vectors)))
+        values = sums(vectors, system.apply("stiffness", vectors))
+        values[values < _RIGID * sums(vectors, self._diagonal[:, None] * vectors)] = 0
+        order = np.argsort(np.r_[self.values, values], kind="stable")
+        self.values = np.r_[self.values, values][order]
+        self.vectors = np.ascontiguousarray(np.hstack([self.vectors, vectors])[:, order])
+        return float(values.min())

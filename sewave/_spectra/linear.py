@@ -1,0 +1,204 @@
+"""The matrices of a linear equation, and sparse direct solves with them."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+from ufl import classes as c
+from ufl.core.expr import Expr
+
+from sewave._backends.operators import Operators
+from sewave._base.checks import Array
+from sewave._base.errors import SolverError
+from sewave._model.equation import Equation
+from sewave._model.expressions import depends_on, is_zero, post_order, scalars_of
+
+
+def is_affine(expression: Expr, symbols: Iterable[Expr]) -> bool:
+    """Tell from its structure whether an expression is a constant plus a linear function."""
+    scalars, given = scalars_of(expression), set(symbols)
+    degree: dict[Expr, float] = {}
+    for node in post_order(scalars):
+        below = [degree[operand] for operand in node.ufl_operands]
+        if not any(below):
+            degree[node] = int(node in given)
+        elif isinstance(node, c.Product):
+            degree[node] = sum(below)
+        elif isinstance(node, c.Sum | c.Indexed | c.Grad | c.Conj | c.Real | c.Conditional):
+            degree[node] = max(below)
+        else:
+            degree[node] = below[0] if isinstance(node, c.Division) and not below[1] else math.inf
+    return all(degree[scalar] <= 1 for scalar in scalars)
+
+
+class LinearSystem:
+    """M, C and K of a run's own equation, where K holds the springs of its drift. Collective.
+
+    Batches have all owned rows. Products and solutions are zero in the rows that supports hold.
+
+    Attributes:
+        free: The owned rows that no support holds.
+        size: Their number on all ranks.
+        matrices: This rank's cells' part of "mass", "stiffness" and any "damping".
+    """
+
+    def __init__(self, equation: Equation, advice: str, damped: bool = False) -> None:
+        if not is_affine(equation.drift, [equation.u]):
+            raise ValueError(f"the drift is nonlinear in u: {advice}")
+        self.operators = operators = Operators(equation)
+        self.layout = layout = operators.layout
+        springs = operators.forms["jacobian"]
+        if depends_on(springs, equation.clock.symbols):
+            raise ValueError(f"the drift's stiffness changes with time: {advice}")
+        if equation.random_medium or equation.holds_random_field([springs]):
+            raise ValueError(f"a RandomField gives each sample its own matrices: {advice}")
+        self.free = np.setdiff1d(np.arange(layout.rows), operators.held)
+        counts = layout.comm.allgather(len(self.free))
+        self.size, self._first = sum(counts), sum(counts[: layout.comm.rank])
+        if self.size == 0:
+            raise ValueError("the problem has no free unknown: refine the mesh or hold less of it")
+        numbers = np.full((layout.rows, 1), -1.0)
+        numbers[self.free, 0] = self._first + np.arange(len(self.free))
+        self._numbers = layout.ghosted(numbers)[:, 0].astype(PETSc.IntType)
+
+        names = ["mass", "stiffness", "damping"] if damped else ["mass", "stiffness"]
+        self.matrices = {name: operators.matrix(name) for name in names}
+        if not is_zero(springs):
+            self.matrices["springs"] = operators.matrix("jacobian")
+            if not self._is_symmetric("springs"):
+                raise ValueError(f"the drift's stiffness is not symmetric: {advice}")
+            self.matrices["stiffness"] = self.matrices["stiffness"] - self.matrices.pop("springs")
+
+    def apply(self, name: str, batch: Array) -> Array:
+        """Return a matrix times a batch, which may move the supports."""
+        product = self.layout.summed(self.matrices[name] @ self.layout.ghosted(batch))
+        product[self.operators.held] = 0
+        return product
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Return the products of all lanes of two batches."""
+        return self.layout.total(np.ascontiguousarray(left.T @ right))
+
+    def diagonal(self, name: str) -> Array:
+        """Return the owned rows of a matrix's diagonal."""
+        return self.layout.summed(self.matrices[name].diagonal()[:, None])[:, 0]
+
+    def translations(self) -> Array:
+        """Return a lane for each direction, which moves every node by 1."""
+        return np.tile(np.eye(self.layout.components), (self.layout.nodes, 1))
+
+    def random(self, lanes: int, seed: int) -> Array:
+        """Return a batch of independent normal numbers in the free rows."""
+        rng = np.random.default_rng([seed, self.layout.comm.rank])
+        return self.expanded(rng.standard_normal((len(self.free), lanes)))
+
+    def expanded(self, values: Array) -> Array:
+        """Return the batch that has these values in its free rows."""
+        batch = np.zeros((self.layout.rows, values.shape[1]))
+        batch[self.free] = values
+        return batch
+
+    def own(self, whole: Array) -> Array:
+        """Return this rank's batch, given the free rows of all ranks."""
+        return self.expanded(whole[self._first : self._first + len(self.free)])
+
+    def dense(self, name: str) -> Array:
+        """Return the free rows and columns of a whole matrix, on every rank."""
+        rows, columns, values = self._entries(self.matrices[name], 1)
+        part = scipy.sparse.coo_matrix((values, (rows, columns)), shape=(self.size, self.size))
+        return self.layout.total(part.toarray())
+
+    def petsc(self, part: scipy.sparse.spmatrix, width: int = 1) -> PETSc.Mat:
+        """Return the free rows and columns of the ranks' parts. Each row may be `width` rows."""
+        comm, shape = self.layout.comm, ((width * len(self.free), width * self.size),) * 2
+        if self.layout.serial:
+            rows = (width * self.free[:, None] + np.arange(width)).ravel()
+            kept = part.tocsr()[rows][:, rows]
+            kept.sort_indices()
+            indices = kept.indptr.astype(PETSc.IntType), kept.indices.astype(PETSc.IntType)
+            matrix = PETSc.Mat().createAIJ(shape, csr=(*indices, kept.data), comm=comm)
+        else:
+            rows, columns, values = self._entries(part, width)
+            matrix = PETSc.Mat().create(comm)
+            matrix.setSizes(shape)
+            matrix.setType("aij")
+            matrix.setPreallocationCOO(rows, columns)
+            matrix.setValuesCOO(values)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+    def harmonic(self, omega: float, loads: np.ndarray) -> Array:
+        """Return the real and then the imaginary parts of (K - omega^2 M + i omega C)^-1 loads."""
+        real = self.matrices["stiffness"] - omega**2 * self.matrices["mass"]
+        # The real form of the equations, with the second negated so that it is symmetric.
+        pairs = scipy.sparse.kron(real, [[1, 0], [0, -1]], format="csr")
+        pairs += scipy.sparse.kron(self.matrices["damping"], [[0, -omega], [-omega, 0]], "csr")
+        lanes, free = loads.shape[1], loads[self.free]
+        with Factor(self.petsc(pairs, 2)) as factor:
+            solution = factor.solve(np.stack([free.real, -free.imag], axis=1).reshape(-1, lanes))
+        return self.expanded(solution.reshape(-1, 2 * lanes))
+
+    def _entries(self, part: scipy.sparse.spmatrix, width: int) -> tuple[np.ndarray, ...]:
+        numbers = (width * self._numbers[:, None] + np.arange(width, dtype=PETSc.IntType)).ravel()
+        entries = part.tocoo()
+        rows, columns = numbers[entries.row], numbers[entries.col]
+        free = (rows >= 0) & (columns >= 0)
+        return rows[free], columns[free], entries.data[free]
+
+    def _is_symmetric(self, name: str) -> bool:
+        probes = self.random(4, seed=0)
+        products = self.inner(probes, self.apply(name, probes))
+        return bool(abs(products - products.T).max() <= 1e-10 * abs(products).max())
+
+
+class Factor:
+    """MUMPS's L D L^T of a symmetric matrix, which it takes over. Use it in a `with` block.
+
+    Attributes:
+        solver: The KSP that applies it.
+    """
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+        self.solver = PETSc.KSP().create(matrix.comm)
+        self.solver.setOperators(matrix)
+        self.solver.setType("preonly")
+        direct = self.solver.getPC()
+        direct.setType("cholesky")
+        direct.setFactorSolverType("mumps")
+        direct.setFactorSetUpSolverType()
+        self._factor = direct.getFactorMatrix()
+        self._factor.setMumpsIcntl(13, 1)  # count the negative pivots of the root too
+        self._factor.setMumpsIcntl(14, 100)  # per cent of room for delayed pivots
+        self.solver.setUp()
+        if (code := self._factor.getMumpsInfog(1)) < 0:
+            self.__exit__()
+            cause = "it lacks memory" if code in (-9, -13, -19) else "the matrix may be singular"
+            raise SolverError(f"MUMPS could not factor the matrix (INFOG(1) = {code}): {cause}")
+
+    def __enter__(self) -> "Factor":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for each in (self._factor, self.solver, self._matrix):
+            each.destroy()
+
+    def is_positive(self) -> bool:
+        """Tell whether the matrix is positive definite."""
+        return self._factor.getMumpsInfog(12) == 0
+
+    def solve(self, loads: Array) -> Array:
+        """Return the solution for each column of this rank's rows."""
+        shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+        given = PETSc.Mat().createDense(shape, comm=self._matrix.comm)
+        given.setUp()
+        given.getDenseArray()[:] = loads
+        given.assemble()
+        found = given.duplicate()
+        self._factor.matSolve(given, found)
+        solution = np.array(found.getDenseArray(), order="C")
+        given.destroy()
+        found.destroy()
+        return solution

@@ -1,0 +1,64 @@
+"""The small system q'' + C q' + diag(values) q = load, in which a structure is summed up."""
+
+import numpy as np
+import scipy.linalg
+
+from sewave._base.checks import Array
+
+_COUPLING = 1e-6  # of two modes by damping, relative to their own, that is taken for round-off
+
+
+class Oscillators:
+    """Modes of unit mass, which damping may couple.
+
+    Attributes:
+        values: Their squared angular frequencies.
+        damping: The matrix C.
+        uncoupled: Whether that is diagonal.
+        poles: The roots s of the free motion exp(s t).
+    """
+
+    def __init__(self, values: Array, damping: Array) -> None:
+        self.values, self.damping = values, (damping + damping.T) / 2
+        self._rates = rates = abs(np.diag(damping))
+        coupling = abs(damping - np.diag(np.diag(damping)))
+        self.uncoupled = bool((coupling <= _COUPLING * np.sqrt(np.outer(rates, rates))).all())
+        if self.uncoupled:
+            fast = -rates / 2 - np.sqrt(rates**2 / 4 - values + 0j)
+            self.poles = np.r_[fast, np.divide(values, fast, where=fast != 0, out=0 * fast)]
+            return
+        # The state is (scale * q, q'), whose parts are of one size.
+        self._scale = np.sqrt(np.where(values > 0, values, values[values > 0].min()))
+        self._state = np.block(
+            [[0 * damping, np.diag(self._scale)], [np.diag(-values / self._scale), -self.damping]]
+        )
+        self.poles, shapes = scipy.linalg.eig(self._state)
+        self._out = shapes[: len(values)] / self._scale[:, None]
+        self._in = np.linalg.inv(shapes)[:, len(values) :]
+
+    def respond(self, frequencies: Array, loads: np.ndarray) -> np.ndarray:
+        """Return the complex amplitudes under harmonic loads, a column for each frequency."""
+        s = 2j * np.pi * frequencies
+        undamped = self.values[:, None] + s**2
+        if self.uncoupled:
+            return loads / (undamped + s * self._rates[:, None])
+        gains = 1 / (s - self.poles[:, None])
+        q = self._out @ (gains * (self._in @ loads))
+        # Complex modes can be nearly parallel, and lose digits that one more pass restores.
+        return q + self._out @ (
+            gains * (self._in @ (loads - undamped * q - s * (self.damping @ q)))
+        )
+
+    def covariance(self, loads: Array) -> Array:
+        """Return that of (q, q') under white noise dW/dt on each column, by Lyapunov's equation."""
+        noise = loads @ loads.T
+        if not self.uncoupled:
+            forcing = scipy.linalg.block_diag(0 * noise, noise)
+            scale = np.r_[self._scale, np.ones(len(noise))]
+            scaled = scipy.linalg.solve_continuous_lyapunov(self._state, -forcing)
+            return scaled / np.outer(scale, scale)
+        rates = self._rates[:, None] + self._rates
+        gaps = self.values[:, None] - self.values
+        mixed = np.outer(self.values, self._rates) + np.outer(self._rates, self.values)
+        qq = noise / (gaps**2 / rates + mixed)
+        return np.block([[qq, qq * gaps / rates], [-qq * gaps / rates, qq * mixed / rates]])

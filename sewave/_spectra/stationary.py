@@ -1,0 +1,160 @@
+"""The stationary response of a linear problem to random loads, without sampling."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from sewave._base.checks import Array, finite_array
+from sewave._model.problem import Problem, equation_of
+from sewave._model.snapshot import Snapshot
+from sewave._noise.signals import psd_of
+from sewave._sampling.quantities import Quantities
+from sewave._spectra.eigen import Eigensolver
+from sewave._spectra.frequencies import quadrature, warn_of_missed_peaks
+from sewave._spectra.linear import LinearSystem
+from sewave._spectra.loads import ADVICE, RandomLoads, check_stationary, random_loads
+from sewave._spectra.outputs import Outputs, real_parts
+from sewave._spectra.reduction import MARGIN, Reduced
+from sewave._spectra.white import white_mean_squares
+
+_SHOWN_MODES = 200  # the most whose peaks the chosen frequencies resolve under white noise
+_AT_ONCE = 2048  # frequencies
+
+
+@dataclass(frozen=True, eq=False)
+class StationaryResponse:
+    """Spectra and RMS values by name: "u", "v" and each quantity.
+
+    RMS values are over all frequencies, whichever ones the PSDs are given at. Under white noise
+    "v" has them only if its sum over the modes has settled.
+
+    Attributes:
+        frequencies: In Hz.
+        psd: One-sided PSDs per Hz at the receivers, of shape (frequencies, points, *shape).
+        rms: RMS values at the receivers, of shape (points, *shape).
+        fields: RMS values over the mesh, as Functions. A quantity's may jump between cells.
+    """
+
+    frequencies: Array
+    psd: dict[str, Array]
+    rms: dict[str, Array]
+    fields: dict[str, fem.Function]
+
+
+def stationary_response(
+    problem: Problem,
+    frequencies: ArrayLike | None = None,
+    *,
+    receivers: ArrayLike | None = None,
+    quantities: Quantities | None = None,
+) -> StationaryResponse:
+    """Return what a linear, damped problem settles to under stationary random loads.
+
+    The loads are white noise that is free of u and t, and `RandomSignal`s wherever they stand.
+    Constant loads and initial data only shift the mean, and are left out. All ranks that hold the
+    mesh call it.
+
+    Args:
+        problem: The same as for `monte_carlo`.
+        frequencies: Where to give the PSDs, in Hz. By default they are chosen to resolve every
+            peak. A warning names the peaks that given ones miss.
+        receivers: Points at which to give PSDs and RMS values.
+        quantities: Functions of (u, v, a) by name, where a is the absolute acceleration. Each is
+            linear or, like von Mises stress, the root of a quadratic form.
+
+    Raises:
+        ValueError: If the problem is nonlinear, undamped or not stationary.
+    """
+    given = None if frequencies is None else _checked(frequencies)
+    snapshot = Snapshot(equation_of(problem))
+    equation = snapshot.equation
+    check_stationary(equation)
+    if equation.damping is None:
+        raise ValueError(
+            "the problem is undamped, so its response grows without end: give the Material "
+            "rayleigh=, or sample it with sewave.monte_carlo"
+        )
+    system = LinearSystem(equation, ADVICE, damped=True)
+    loads = random_loads(system.operators)
+    outputs = Outputs(system, snapshot, receivers, quantities)
+    if outputs.accelerates:
+        equation.require_acceleration()
+
+    ends = [end for signal in loads.signals for end in signal.band]
+    parts, unsettled, beyond = [], set(), []
+    with Eigensolver(system) as solver:
+        if loads.white.shape[1]:
+            white, variances, unsettled = white_mean_squares(system, solver, loads, outputs)
+            parts.append(white)
+            ends += [0.0, _highest_shown(solver.values, variances, system.size)]
+            beyond = [] if given is None else [given.max()]
+        band = min(ends), max(ends + beyond)
+        model = _model(system, solver, loads, band)
+    grid = model.frequencies((min(ends), max(ends)))
+    if loads.signals:
+        parts.append(outputs.mean_squares(model.shapes(), _covariance(model, loads, grid)))
+    psd = outputs.spectra(model, grid)
+    if given is not None:
+        warn_of_missed_peaks(given, grid, psd)
+        psd = outputs.spectra(model, given)
+
+    total = sum(parts[1:], parts[0])
+    names = [name for name in total.nodes if name != "v" or "v" not in unsettled]
+    return StationaryResponse(
+        frequencies=grid if given is None else given,
+        psd=psd,
+        rms={name: np.sqrt(total.points[name]) for name in names if name in total.points},
+        fields={name: outputs.function(name, np.sqrt(total.nodes[name])) for name in names},
+    )
+
+
+def _checked(frequencies: ArrayLike) -> Array:
+    values = np.atleast_1d(finite_array("frequencies", frequencies))
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(f"frequencies must be a list of numbers in Hz, got shape {values.shape}")
+    if values.min() < 0:
+        raise ValueError(f"frequencies must not be negative, got {values.min():g}")
+    return values
+
+
+def _highest_shown(values: Array, variances: Array, size: int) -> float:
+    """Return a frequency below which white noise causes nearly all of the displacement."""
+    hertz = np.sqrt(values) / (2 * np.pi)
+    last = np.searchsorted(np.cumsum(variances), (1 - 1e-4) * variances.sum())
+    highest = 8 * hertz[min(last, len(variances) - 1)]
+    if size > _SHOWN_MODES:
+        highest = min(highest, hertz[:_SHOWN_MODES][-1] / (1.001 * MARGIN))
+    return float(highest)
+
+
+def _model(
+    system: LinearSystem, solver: Eigensolver, loads: RandomLoads, band: tuple[float, float]
+) -> Reduced:
+    """Return a reduced system that answers as the full one does over a band."""
+    model = Reduced(system, solver, loads, solver.reach(MARGIN * band[1]))
+    model.require_damping(band)
+    model.refine(band)
+    model.require_damping(band)
+    if solver.values[0] == 0:
+        warnings.warn(
+            "nothing holds the body: in a run from rest u keeps a random offset, which the "
+            "stationary response leaves out",
+            stacklevel=3,
+        )
+    return model
+
+
+def _covariance(model: Reduced, loads: RandomLoads, grid: Array) -> Array:
+    """Return the covariance that the signals give the weights of the shapes in u, v and a."""
+    covariance = np.zeros(())
+    for signal in loads.signals:
+        points, weights = quadrature(grid, psd_of(signal))
+        for start in range(0, len(points), _AT_ONCE):
+            part = slice(start, start + _AT_ONCE)
+            amplitudes = np.vstack(model.respond(signal, points[part])) * np.sqrt(weights[part])
+            columns = real_parts(amplitudes)
+            covariance = covariance + columns @ columns.T
+    return covariance
