@@ -13,14 +13,23 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from sewave._base.checks import finite_array, integer
+from sewave._base.compat import interpolation_points
+from sewave._base.jit import Tabulator
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.spaces import function_space, new_function
+from sewave._model.expressions import terminals
 
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"
 # DOLFINx leaves ">" in a name unescaped, which VTK cannot read. This holds its place.
 _GREATER = "\x7f"
+_OTHER_FORMATS = {
+    *(".xdmf", ".xmf", ".h5", ".hdf5", ".hdf", ".bp", ".vtk", ".vtu", ".pvtu", ".vtkhdf", ".xml"),
+    *(".e", ".exo", ".med", ".msh", ".nc", ".npy", ".npz", ".mat", ".csv", ".txt", ".json"),
+}
 
 
 class TimeSeries:
@@ -35,8 +44,9 @@ class TimeSeries:
         ...     solve(problem, path, callback=series)
 
     Args:
-        path: The file to open in ParaView; `.pvd` is added if it lacks that suffix. The first
-            write creates missing folders and replaces an earlier series.
+        path: The file to open in ParaView; `.pvd` is added if it lacks that suffix, and that
+            of another format is refused. The first write creates missing folders and replaces an
+            earlier series.
         every: As a callback, write only the steps that are multiples of this.
 
     Attributes:
@@ -45,6 +55,11 @@ class TimeSeries:
 
     def __init__(self, path: str | os.PathLike[str], *, every: int = 1) -> None:
         path = Path(path)
+        if path.suffix.lower() in _OTHER_FORMATS:
+            raise ValueError(
+                f"TimeSeries writes .pvd files, not {path.suffix}: name it "
+                f"{str(path.with_suffix('.pvd'))!r}, or write other formats with dolfinx.io"
+            )
         self.path = path if path.suffix.lower() == ".pvd" else Path(f"{path}.pvd")
         self._index = self.path.absolute()
         self._folder = self._index.with_name(f"{self.path.stem}_data")
@@ -74,16 +89,17 @@ class TimeSeries:
     def write(
         self,
         t: float,
-        named: Mapping[str, dolfinx.fem.Function] | None = None,
+        named: Mapping[str, Expr] | None = None,
         /,
-        **fields: dolfinx.fem.Function,
+        **fields: Expr,
     ) -> None:
-        """Write Functions at time `t`, leaving them as they are. Collective.
+        """Write fields at time `t`, leaving them as they are. Collective.
 
         Args:
             t: The time.
-            named: Functions by name, for names that cannot be keywords.
-            **fields: Functions by name. Their degrees and shapes may differ.
+            named: Fields by name, for names that cannot be keywords.
+            **fields: Functions, or UFL that contains one, such as `problem.stress(u)`. Their
+                degrees and shapes may differ. UFL is written cell by cell, with its jumps.
 
         Raises:
             OSError: On every rank, if the path cannot be written.
@@ -99,10 +115,13 @@ class TimeSeries:
         for name, field in fields.items():
             if not isinstance(name, str) or not name or not name.isprintable():
                 raise ValueError(f"a field's name must be printable text, got {name!r}")
-            if not isinstance(field, dolfinx.fem.Function):
-                raise TypeError(f"{name!r} must be a Function, got {type(field).__name__}")
-            self._mesh = self._mesh or field.function_space.mesh
-            if field.function_space.mesh.ufl_domain() != self._mesh.ufl_domain():
+            leaves = terminals(field) if isinstance(field, Expr) else ()
+            meshes = [f.function_space.mesh for f in leaves if isinstance(f, dolfinx.fem.Function)]
+            if not meshes:
+                kind = type(field).__name__
+                raise TypeError(f"{name!r} must be a Function, or UFL with one, got {kind}")
+            self._mesh = self._mesh or meshes[0]
+            if any(mesh.ufl_domain() != self._mesh.ufl_domain() for mesh in meshes):
                 raise ValueError(f"{name!r} is on another mesh than the series' first field")
         if self._file is None:
             self._open()
@@ -141,27 +160,43 @@ class TimeSeries:
             except OSError as error:
                 raise type(error)(f"cannot write the time series {self.path}: {error}") from None
 
-    def _copy(self, fields: Mapping[str, dolfinx.fem.Function]) -> list[dolfinx.fem.Function]:
+    def _copy(self, fields: Mapping[str, Expr]) -> list[dolfinx.fem.Function]:
         """Return named copies on one set of evenly spaced nodes, which is what VTK assumes."""
-        elements = [field.function_space.ufl_element() for field in fields.values()]
+        kinds = {name: _degree_and_jumps(field) for name, field in fields.items()}
         geometry = self._mesh.ufl_domain().ufl_coordinate_element()
-        degree = max(element.embedded_superdegree for element in [geometry, *elements])
-        broken = any(e.embedded_superdegree > 0 and e not in ufl.H1 for e in elements)
+        degree = max(geometry.embedded_superdegree, *(own for own, _ in kinds.values()))
+        broken = any(own > 0 and jumps for own, jumps in kinds.values())
         copies = []
-        for (name, field), own in zip(fields.items(), elements, strict=True):
-            cellwise = own.embedded_superdegree == 0
+        for name, field in fields.items():
+            cellwise = kinds[name][0] == 0
             element = basix.ufl.element(
-                "Lagrange", self._mesh.basix_cell(), 0 if cellwise else degree,
-                basix.LagrangeVariant.equispaced, discontinuous=cellwise or broken,
+                "Lagrange",
+                self._mesh.basix_cell(),
+                0 if cellwise else degree,
+                basix.LagrangeVariant.equispaced,
+                discontinuous=cellwise or broken,
                 shape=field.ufl_shape or None,
-            )  # fmt: skip
+            )
             if (name, element) not in self._copies:
-                space = dolfinx.fem.functionspace(self._mesh, element)
-                self._copies[name, element] = dolfinx.fem.Function(
-                    space, name=name.replace(">", _GREATER), dtype=np.float64
-                )
+                space = function_space(self._mesh, element)
+                self._copies[name, element] = new_function(space, name.replace(">", _GREATER))
             copy = self._copies[name, element]
-            copy.interpolate(field)
+            if isinstance(field, dolfinx.fem.Function):
+                copy.interpolate(field)
+            else:
+                nodes = copy.function_space.dofmap.list
+                tabulate = Tabulator(self._mesh, field, interpolation_points(copy.function_space))
+                nodal = copy.x.array.reshape(-1, *field.ufl_shape)
+                nodal[nodes] = tabulate(np.arange(len(nodes)))
             copy.x.scatter_forward()
             copies.append(copy)
         return copies
+
+
+def _degree_and_jumps(field: Expr) -> tuple[int, bool]:
+    """Return the degree to write a field at, and whether it may jump between cells."""
+    if isinstance(field, dolfinx.fem.Function):
+        element = field.ufl_element()
+        return element.embedded_superdegree, element not in ufl.H1
+    functions = [leaf for leaf in terminals(field) if isinstance(leaf, dolfinx.fem.Function)]
+    return max(1, *(f.ufl_element().embedded_superdegree for f in functions)), True
