@@ -1,5 +1,7 @@
 """Anisotropic materials, stresses and impedances."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,7 +18,7 @@ import sewave
 from sewave import Material
 from sewave._base.jit import Tabulator
 from sewave._model import voigt
-from sewave._model.evaluation import evaluate
+from sewave._model.evaluation import Evaluator
 from sewave._model.expressions import scalars_of
 from sewave._model.material import medium_of
 
@@ -105,12 +107,17 @@ def test_von_mises_stress_does_not_assume_in_silence():
         medium_of(domain, Material(1, 1), True).von_mises(x[0])
 
 
+@functools.cache
+def square_root(dim):
+    symbol = ufl.Constant(block([1, 1], [1, 1]).ufl_domain(), (dim, dim))
+    return Evaluator(scalars_of(voigt.square_root(symbol)), [symbol])
+
+
 @given(st.lists(st.floats(-6, 0), min_size=3, max_size=3), st.sampled_from([2, 3]))
 def test_the_square_root_of_a_matrix(powers, dim):
     axes = TURN if dim == 3 else about_z(0.4)[:2, :2]
     A = 1e14 * axes @ np.diag(10 ** np.array(powers[:dim])) @ axes.T
-    symbol = ufl.Constant(block([1, 1], [1, 1]).ufl_domain(), (dim, dim))
-    root = np.reshape(evaluate(scalars_of(voigt.square_root(symbol)), {symbol: A}), (dim, dim))
+    root = np.reshape(square_root(dim)([A]), (dim, dim))
     assert abs(root - scipy.linalg.sqrtm(A)).max() < 1e-6 * abs(root).max()
 
 
@@ -158,7 +165,7 @@ def test_plane_waves_have_christoffels_speeds_and_dashpots_absorb_them():
             absorbing="end",
             tractions={"sides": lambda t, s=stress: slope(t) * s * ufl.FacetNormal(mesh)},
         )
-        path = sewave.BrownianPath(12 / speed, 600, modes=problem.modes, seed=0)
+        path = sewave.BrownianPath(12 / speed, 600, seed=0)
         run = sewave.solve(problem, path, scheme=sewave.Trapezoid(), receivers=[[8, 0.1, 0.1]])
         pulse = (run.traces[:, 0] @ direction) ** 2
         measured = 4 * pulse.sum() / (pulse @ run.times)

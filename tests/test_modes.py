@@ -55,7 +55,7 @@ def test_nafems_5_and_5t():
     frequency = sewave.natural_modes(problem, 1).frequencies[0]
     run = sewave.solve(
         problem,
-        sewave.BrownianPath(0.02, 400, modes=problem.modes, seed=0),
+        sewave.BrownianPath(0.02, 400, seed=0),
         scheme=sewave.Trapezoid(),
         receivers=[[5, 0], [5, 1]],
         quantities={"bending": lambda u, v, a: problem.stress(u)[0, 0]},

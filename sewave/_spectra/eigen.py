@@ -101,7 +101,7 @@ class Eigensolver(ExitStack):
 
             solver = SLEPc.EPS().create(self._mass.comm)
             made.callback(solver.destroy)
-            solver.setOperators(self._factor.solver.getOperators()[0], self._mass)
+            solver.setOperators(self._factor.matrix, self._mass)
             solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             solver.setDimensions(count, max(2 * count, count + 10))
             solver.setTolerances(1e-10, 300)
@@ -109,7 +109,10 @@ class Eigensolver(ExitStack):
             solver.setTarget(0.0)
             solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             solver.getST().setType(SLEPc.ST.Type.SINVERT)
-            solver.getST().setKSP(self._factor.solver)
+            inverse = solver.getST().getKSP()
+            inverse.setType("preonly")
+            inverse.getPC().setType("python")
+            inverse.getPC().setPythonContext(self._factor)
             solver.setInitialSpace([vector(system.random(1, seed=len(self.values))[:, 0])])
             if len(self.values):
                 solver.setDeflationSpace([vector(known) for known in self.vectors.T])

@@ -157,22 +157,22 @@ class Factor:
     """MUMPS's L D L^T of a symmetric matrix, which it takes over. Use it in a `with` block.
 
     Attributes:
-        solver: The KSP that applies it.
+        matrix: The matrix.
     """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
-        self.solver = PETSc.KSP().create(matrix.comm)
-        self.solver.setOperators(matrix)
-        self.solver.setType("preonly")
-        direct = self.solver.getPC()
+        self.matrix = matrix
+        self._solver = PETSc.KSP().create(matrix.comm)
+        self._solver.setOperators(matrix)
+        self._solver.setType("preonly")
+        direct = self._solver.getPC()
         direct.setType("cholesky")
         direct.setFactorSolverType("mumps")
         direct.setFactorSetUpSolverType()
         self._factor = direct.getFactorMatrix()
         self._factor.setMumpsIcntl(13, 1)  # count the negative pivots of the root too
         self._factor.setMumpsIcntl(14, 100)  # per cent of room for delayed pivots
-        self.solver.setUp()
+        self._solver.setUp()
         if (code := self._factor.getMumpsInfog(1)) < 0:
             self.__exit__()
             cause = "it lacks memory" if code in (-9, -13, -19) else "the matrix may be singular"
@@ -182,17 +182,21 @@ class Factor:
         return self
 
     def __exit__(self, *error: object) -> None:
-        for each in (self._factor, self.solver, self._matrix):
+        for each in (self._factor, self._solver, self.matrix):
             each.destroy()
 
     def is_positive(self) -> bool:
         """Tell whether the matrix is positive definite."""
         return self._factor.getMumpsInfog(12) == 0
 
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Serve as a preconditioner for SLEPc, which would reset a KSP that it were lent."""
+        self._factor.solve(load, solution)
+
     def solve(self, loads: Array) -> Array:
         """Return the solution for each column of this rank's rows."""
-        shape = (self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
-        given = PETSc.Mat().createDense(shape, comm=self._matrix.comm)
+        shape = (self.matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1]))
+        given = PETSc.Mat().createDense(shape, comm=self.matrix.comm)
         given.setUp()
         given.getDenseArray()[:] = loads
         given.assemble()

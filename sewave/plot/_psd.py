@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sewave._base.checks import one_of
-from sewave._sampling.estimate import Spectrum
+from sewave._sampling.traces import Spectrum
 from sewave._spectra.stationary import StationaryResponse
 from sewave.plot._axes import Component, axes, index_of, plain
 
