@@ -35,6 +35,10 @@ def block(size, cells, comm=MPI.COMM_SELF):
     return dmesh.create_box(comm, corners, cells, dmesh.CellType.hexahedron)
 
 
+def quiet(T, steps):
+    return sewave.BrownianPath(T, np.zeros((steps, 1)), np.zeros((steps, 1)))
+
+
 def wood_tensor(axes):
     """The stiffness tensor of WOOD, by NumPy alone."""
     (E1, E2, E3), (n12, n13, n23), (G12, G13, G23) = WOOD.values()
@@ -165,7 +169,7 @@ def test_plane_waves_have_christoffels_speeds_and_dashpots_absorb_them():
             absorbing="end",
             tractions={"sides": lambda t, s=stress: slope(t) * s * ufl.FacetNormal(mesh)},
         )
-        path = sewave.BrownianPath(12 / speed, 600, seed=0)
+        path = quiet(12 / speed, 600)
         run = sewave.solve(problem, path, scheme=sewave.Trapezoid(), receivers=[[8, 0.1, 0.1]])
         pulse = (run.traces[:, 0] @ direction) ** 2
         measured = 4 * pulse.sum() / (pulse @ run.times)

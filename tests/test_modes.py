@@ -8,7 +8,7 @@ import scipy.linalg
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from test_materials import block
+from test_materials import block, quiet
 
 import sewave
 from sewave._base.jit import compile_form
@@ -55,7 +55,7 @@ def test_nafems_5_and_5t():
     frequency = sewave.natural_modes(problem, 1).frequencies[0]
     run = sewave.solve(
         problem,
-        sewave.BrownianPath(0.02, 400, seed=0),
+        quiet(0.02, 400),
         scheme=sewave.Trapezoid(),
         receivers=[[5, 0], [5, 1]],
         quantities={"bending": lambda u, v, a: problem.stress(u)[0, 0]},

@@ -105,6 +105,7 @@ class Eigensolver(ExitStack):
             solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             solver.setDimensions(count, max(2 * count, count + 10))
             solver.setTolerances(1e-10, 300)
+            solver.setPurify(False)  # which would amplify the round-off along rigid motions
             # The matrix holds the shift already, so the factor serves every search.
             solver.setTarget(0.0)
             solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
