@@ -3,13 +3,17 @@
 import io
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import matplotlib
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from matplotlib.figure import Figure
 from problems import box, distance, oscillator
+from test_stationary import shaker
 from test_structures import curved
 
 import sewave
@@ -160,3 +164,47 @@ def test_bad_arguments_are_refused(results):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             draw()
+
+
+@pytest.fixture(scope="module")
+def strip():
+    problem, outputs = shaker((12, 1))
+    return problem, sewave.natural_modes(problem, 2), sewave.stationary_response(problem, **outputs)
+
+
+def test_any_stress_is_drawn_and_a_slender_part_stays_legible(strip):
+    problem = strip[0]
+    u = fem.Function(problem.space)
+    u.interpolate(lambda x: [2 * x[1], x[0]])
+    ax = sewave.plot.field(ufl.dev(problem.stress(u)), new_axes(), component=(0, 1))
+    assert distance(ax.collections[0].get_array(), 3 * 70e9 / 2.66) < 1e-9
+    ax.figure.draw_without_rendering()
+    assert ax.bbox.height / ax.bbox.width == pytest.approx(0.2)
+    with pytest.raises(ValueError, match="index into the shape"):
+        sewave.plot.field(ufl.dev(problem.stress(u)), new_axes(), component=(0, 2))
+
+
+def test_a_mode_is_drawn_deformed(strip):
+    modes = strip[1]
+    ax = sewave.plot.mode(modes, 0, new_axes())
+    assert ax.get_title() == f"mode 1: {modes.frequencies[0]:.5g} Hz"
+    assert ax.get_ylim()[1] == pytest.approx(0.006 + 0.015, rel=0.05)
+    tip = modes.shapes[0].x.array.max()
+    ax = sewave.plot.deformed(modes.shapes[0], new_axes(), scale=-1 / tip)
+    assert ax.get_ylim()[0] == pytest.approx(-1, rel=1e-3)
+    with pytest.raises(ValueError, match="index must be below 2"):
+        sewave.plot.mode(modes, 2)
+
+
+def test_a_psd_is_drawn(strip):
+    response = strip[2]
+    (line,) = sewave.plot.psd(response, new_axes(), receiver=1, component=1).lines
+    assert np.array_equal(line.get_xydata().T, [response.frequencies, response.psd["u"][:, 1, 1]])
+    with pytest.raises(ValueError, match="name must be one of 'u', 'v', 'g'"):
+        sewave.plot.psd(response, name="stress")
+
+
+def test_a_field_on_a_line_is_a_curve():
+    f = function(dmesh.create_unit_interval(MPI.COMM_SELF, 3), lambda x: x[0] ** 3)
+    x, y = np.vstack(sewave.plot.deformed(f, new_axes()).collections[0].get_segments()).T
+    assert len(x) > 20 and distance(y, x**3) < 1e-12

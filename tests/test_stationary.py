@@ -102,21 +102,24 @@ def test_sampling_agrees_within_its_standard_errors():
             assert abs(ratio - 1) < 3 * error < 0.25
 
 
-@pytest.mark.parametrize("cells", [200, pytest.param(3000, marks=pytest.mark.slow)])
-def test_the_end_of_a_bar_under_a_white_traction_has_the_variance_5(cells):
-    problem = bar(cells)
-    x, h = ufl.SpatialCoordinate(problem.mesh)[0], 1 / cells
-    s = (x - 1) / h + 1  # on the last cell, the quadratic that acts as a point load at its end
-    load = ufl.conditional(s > 0, (30 * s**2 - 24 * s + 3) / h, 0)
-    domain = sewave.Domain(problem.mesh, boundaries={"left": lambda x: np.isclose(x[0], 0)})
-    material = sewave.Material(0, 1, rayleigh=(0.2, 0))
-    problem = sewave.Problem(
-        domain, material, scalar=True, degree=2, clamped="left", diffusion=lambda u, t: load
-    )
-    response = sewave.stationary_response(problem, receivers=[[1]])
+@pytest.mark.parametrize("cells", [100, pytest.param(2000, marks=pytest.mark.slow)])
+def test_the_end_of_a_bar_under_a_flat_spectrum_has_the_variance_5(cells):
+    """Each mode above the band would add 10 / omega^2. The finer mesh needs direct solves."""
+    top = min(cells // 10, 150)
+    flat = sewave.RandomSignal([(0, 2), (top, 2)])
+    response = sewave.stationary_response(bar(cells, tractions={"right": flat}), receivers=[[1]])
     print("bar:", response.rms["u"] ** 2, len(response.frequencies))
-    assert response.rms["u"].item() ** 2 == pytest.approx(5, rel=0.005)
-    assert ("v" in response.rms) == (cells == 200)
+    assert response.rms["u"].item() ** 2 == pytest.approx(5 - 5 / (np.pi**2 * top), rel=5e-4)
+
+
+@pytest.mark.slow
+def test_white_noise_on_a_fine_mesh_takes_modes_until_they_settle():
+    problem = bar(1100, diffusion=lambda u, t: 1)
+    response = sewave.stationary_response(problem, receivers=[[1]])
+    exact = sewave.stationary_response(bar(100, diffusion=lambda u, t: 1), receivers=[[1]])
+    assert response.rms["u"] == pytest.approx(exact.rms["u"], rel=1e-3)
+    with pytest.warns(RuntimeWarning, match="'bent'.*has not settled"):
+        sewave.stationary_response(problem, quantities={"bent": lambda u, v, a: u.dx(0).dx(0)})
 
 
 @pytest.mark.parametrize("cells", [100, 400])
@@ -153,7 +156,7 @@ def test_one_signal_is_one_load_and_two_are_independent():
 def assert_dashpot(comm, cells):
     """The dashpot couples all modes, and takes every wave that reaches it."""
     problem = bar(cells, comm, (0, 0), absorbing="right", supports={"left": lambda t: HUM(t)})
-    response = sewave.stationary_response(problem, receivers=[[0.63]], quantities=MOTION)
+    response = sewave.stationary_response(problem, receivers=[[0.6321]], quantities=MOTION)
     assert_exact(response, "u", np.ones_like)
     assert_exact(response, "strain", lambda w: w, rel=1e-3)
 
@@ -262,3 +265,17 @@ def test_what_has_no_spectral_solution_is_refused():
         sewave.stationary_response(bar(4))
     with pytest.raises(ValueError, match="must not be negative"):
         sewave.stationary_response(bar(4, **white), [-1, 1])
+
+
+def test_results_print_and_are_saved_whole(tmp_path):
+    problem = bar(tractions={"right": HUM})
+    response = sewave.stationary_response(problem, receivers=[[1]], quantities=MOTION)
+    modes = sewave.natural_modes(problem, 2)
+    assert "strain" in repr(response) and "81.1%" in repr(modes)
+    response.save(tmp_path / "response.h5")
+    modes.save(tmp_path / "modes.h5")
+    again, same = sewave.load(tmp_path / "response.h5"), sewave.load(tmp_path / "modes.h5")
+    assert repr(again) == repr(response) and repr(same) == repr(modes)
+    assert np.array_equal(again.psd["a"], response.psd["a"])
+    for new, old in (again.fields["a"], response.fields["a"]), (same.shapes[1], modes.shapes[1]):
+        assert np.array_equal(np.sort(new.x.array), np.sort(old.x.array))

@@ -206,7 +206,7 @@ class _PlaneStress(Material):
     """A material whose lam holds only for a thin plate."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _Anisotropic(Material):
     """A material with the stiffness `own` in its own axes, and `stiffness` in the mesh's."""
 
@@ -214,6 +214,13 @@ class _Anisotropic(Material):
     stiffness: Matrix
     plane_stress: bool
     flaws: tuple[tuple[str, Value], ...]  # fields that must vanish
+
+    def __repr__(self) -> str:
+        size, sheet = len(self.own), ", plane stress" * self.plane_stress
+        return (
+            f"Material({size} x {size} stiffness{sheet}, density={self.density}, "
+            f"rayleigh={self.rayleigh})"
+        )
 
 
 def _common(material: Material) -> dict[str, Value]:

@@ -70,6 +70,9 @@ class TimeSeries:
         self._closed = False
         self._copies: dict[tuple[str, Any], dolfinx.fem.Function] = {}
 
+    def __repr__(self) -> str:
+        return f"TimeSeries({str(self.path)!r}, every={self._every}): {self._count} written"
+
     def __enter__(self) -> "TimeSeries":
         return self
 

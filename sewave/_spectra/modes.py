@@ -1,20 +1,23 @@
 """Natural frequencies and mode shapes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
 
 from sewave._backends.layout import Layout
 from sewave._base.checks import Array, integer
+from sewave._base.display import Summary, Table, counted
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
+from sewave._results.result import Result
+from sewave._results.settings import Settings, settings_of
 from sewave._spectra.eigen import Eigensolver
 from sewave._spectra.linear import LinearSystem
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class Modes(Result):
     """The lowest modes of an undamped structure.
 
     Attributes:
@@ -23,12 +26,26 @@ class Modes:
         effective_masses: The mass that each mode moves when the base shakes along each axis, of
             shape (modes, components).
         mass: That of the whole structure, which the sum over all modes nears on a fine mesh.
+        settings: The elements that were used.
     """
 
     frequencies: Array
     shapes: tuple[fem.Function, ...]
     effective_masses: Array
     mass: float
+    settings: Settings = field(default_factory=dict)
+
+    def _summary(self) -> Summary:
+        shares = self.effective_masses / self.mass
+        heading = ["mode", "Hz", *(f"mass along {axis}" for axis in "xyz"[: shares.shape[1]])]
+        if shares.shape[1] == 1:
+            heading[2] = "mass"
+        rows = [
+            [k + 1, f"{self.frequencies[k]:.6g}", *(f"{share:.1%}" for share in row)]
+            for k, row in enumerate(shares)
+        ]
+        title = f"{counted(len(rows), 'natural mode')} of a mass of {self.mass:.6g}"
+        return Summary(title, [Table(heading, rows)])
 
 
 def natural_modes(problem: Problem, count: int = 6) -> Modes:
@@ -62,6 +79,7 @@ def natural_modes(problem: Problem, count: int = 6) -> Modes:
         shapes=tuple(layout.function(shape, f"mode {k}") for k, shape in enumerate(shapes.T, 1)),
         effective_masses=participation**2,
         mass=layout.comm.allreduce(float(along_x @ (system.matrices["mass"] @ along_x))),
+        settings=settings_of(equation),
     )
 
 

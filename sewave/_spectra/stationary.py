@@ -1,16 +1,19 @@
 """The stationary response of a linear problem to random loads, without sampling."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
+from sewave._base.display import Summary, Table, counted
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
 from sewave._noise.signals import psd_of
+from sewave._results.result import Result
+from sewave._results.settings import Settings, settings_of
 from sewave._sampling.quantities import Quantities
 from sewave._spectra.eigen import Eigensolver
 from sewave._spectra.frequencies import quadrature, warn_of_missed_peaks
@@ -25,7 +28,7 @@ _AT_ONCE = 2048  # frequencies
 
 
 @dataclass(frozen=True, eq=False)
-class StationaryResponse:
+class StationaryResponse(Result):
     """Spectra and RMS values by name: "u", "v" and each quantity.
 
     RMS values are over all frequencies, whichever ones the PSDs are given at. Under white noise
@@ -36,12 +39,30 @@ class StationaryResponse:
         psd: One-sided PSDs per Hz at the receivers, of shape (frequencies, points, *shape).
         rms: RMS values at the receivers, of shape (points, *shape).
         fields: RMS values over the mesh, as Functions. A quantity's may jump between cells.
+        settings: The elements that were used.
     """
 
     frequencies: Array
     psd: dict[str, Array]
     rms: dict[str, Array]
     fields: dict[str, fem.Function]
+    settings: Settings = field(default_factory=dict)
+
+    def _summary(self) -> Summary:
+        rows = []
+        for name, rms in self.rms.items():
+            for point, values in enumerate(rms):
+                psd = self.psd[name][:, point].reshape(len(self.frequencies), -1).sum(axis=1)
+                text = ", ".join(f"{value:.5g}" for value in np.ravel(values))
+                rows.append([name, point, text, f"{self.frequencies[psd.argmax()]:.5g}"])
+        ends = f"from {self.frequencies.min():.5g} to {self.frequencies.max():.5g} Hz"
+        return Summary(
+            f"Stationary response at {counted(len(self.frequencies), 'point')} {ends}",
+            [
+                Table(["name", "receiver", "RMS", "peak (Hz)"], rows),
+                f"RMS fields: {', '.join(self.fields)}",
+            ],
+        )
 
 
 def stationary_response(
@@ -108,6 +129,7 @@ def stationary_response(
         psd=psd,
         rms={name: np.sqrt(total.points[name]) for name in names if name in total.points},
         fields={name: outputs.function(name, np.sqrt(total.nodes[name])) for name in names},
+        settings=settings_of(equation),
     )
 
 
