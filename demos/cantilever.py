@@ -1,10 +1,10 @@
-"""A steel cantilever whose base is shaken by a burst of white noise.
+"""A steel cantilever whose base is shaken by a burst of random motion.
 
     python demos/cantilever.py [--quick] [--output DIR]
     mpirun -n 4 python demos/cantilever.py
 
-Units are SI. The displacement u is measured from the moving base, so the base is clamped and its
-acceleration a(t) acts on the beam as the body force -density a(t).
+Units are SI. The displacement u is measured from the moving base. A burst is not stationary, so
+it is sampled; demos/shaker.py has the steady case.
 """
 
 import argparse
@@ -27,27 +27,32 @@ args = parser.parse_args()
 cells, steps, samples = ([5, 1, 1], 200, 16) if args.quick else ([16, 2, 1], 1000, 512)
 
 # Every rank holds the whole mesh, and the ranks share out the samples.
-length, width, height, density = 1.0, 0.1, 0.05, 7850.0
+length, width, height = 1.0, 0.1, 0.05
 mesh = dmesh.create_box(
     MPI.COMM_SELF, [[0, 0, 0], [length, width, height]], cells, dmesh.CellType.hexahedron
 )
-base = dmesh.locate_entities_boundary(mesh, 2, lambda x: np.isclose(x[0], 0))
-domain = sewave.Domain(mesh, facet_tags=dmesh.meshtags(mesh, 2, base, 1), boundaries={"base": 1})
-
-# Rayleigh damping of about 5 % of critical in the first mode, which is at 42 Hz.
-steel = sewave.Material.from_young(E=210e9, nu=0.3, density=density, rayleigh=(23.0, 5e-5))
-
-
-# The base moves along z with a dt = envelope(t) dW. The envelope peaks at 0.05 s, at 1 m / s^1.5.
-def shaking(u: ufl.Coefficient, t: ufl.classes.Variable) -> list:
-    envelope = t / 0.05 * ufl.exp(1 - t / 0.05)
-    return [0, 0, -density * envelope]
+domain = sewave.Domain(mesh, boundaries={"base": lambda x: np.isclose(x[0], 0)})
+damping = sewave.rayleigh(0.05, 42, 260)  # 5 % in the first two modes that bend along z
+steel = sewave.Material.from_young(E=210e9, nu=0.3, density=7850, rayleigh=damping)
+shaking = sewave.RandomSignal([(5, 2.0), (200, 2.0)])  # Hz, (m/s^2)^2 per Hz
 
 
-problem = sewave.Problem(domain, steel, degree=2, clamped="base", diffusion=shaking)
+def burst(t: ufl.classes.Variable) -> list:
+    """Return the base's acceleration, under an envelope that peaks at 0.05 s."""
+    return [0, 0, t / 0.05 * ufl.exp(1 - t / 0.05) * shaking(t)]
+
+
+problem = sewave.Problem(domain, steel, degree=2, clamped="base", base_acceleration=burst)
 T, snapshot, tip = 0.4, 0.1, [length, width / 2, height / 2]
 estimate = sewave.monte_carlo(
-    problem, T, steps, samples, scheme=sewave.Trapezoid(), receivers=[tip], field_times=[snapshot]
+    problem,
+    T,
+    steps,
+    samples,
+    scheme=sewave.Trapezoid(),
+    receivers=[tip],
+    quantities={"von Mises": lambda u, v, a: problem.von_mises(u) / 1e6},
+    field_times=[snapshot],
 )
 
 # All ranks have the result, and one reports it.
@@ -62,8 +67,8 @@ if MPI.COMM_WORLD.rank == 0:
     axes = figure.subplot_mosaic(
         [["beam", "tip"], ["beam", "energy"]], per_subplot_kw={"beam": {"projection": "3d"}}
     )
-    deviation = ufl.sqrt(abs(estimate.field("u", snapshot).variance[2]))
-    sewave.plot.field(deviation, axes["beam"], label=f"deviation of u_z at {snapshot} s (m)")
+    stress = estimate.field("von Mises", snapshot).rms
+    sewave.plot.field(stress, axes["beam"], label=f"RMS von Mises stress at {snapshot} s (MPa)")
     sewave.plot.traces(estimate, axes["tip"], component=2)
     sewave.plot.energy(estimate, axes["energy"])
     axes["tip"].set(xlabel="time (s)", ylabel="u_z at the tip (m)")

@@ -173,9 +173,10 @@ def test_plane_waves_have_christoffels_speeds_and_dashpots_absorb_them():
         run = sewave.solve(problem, path, scheme=sewave.Trapezoid(), receivers=[[8, 0.1, 0.1]])
         pulse = (run.traces[:, 0] @ direction) ** 2
         measured = 4 * pulse.sum() / (pulse @ run.times)
-        print(f"speed off by {measured / speed - 1:.1e}, energy left {run.energy[-1] / run.energy[0]:.1e}")
+        left = run.energy[-1] / run.energy[0]
+        print(f"speed off by {measured / speed - 1:.1e}, energy left {left:.1e}")
         assert measured == pytest.approx(speed, rel=0.005)
-        assert run.energy[-1] < 1e-5 * run.energy[0]
+        assert left < 1e-5
 
 
 def test_fields_give_what_numbers_do_and_are_checked():

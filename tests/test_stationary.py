@@ -52,7 +52,9 @@ def assert_exact(response, name, gain, signal=HUM, rel=1e-4):
 
     f, exact = np.linspace(*signal.band, 40_001), psd(response.frequencies)
     assert response.psd[name][:, 0] == pytest.approx(exact, rel=10 * rel, abs=1e-6 * exact.max())
-    assert response.rms[name][0] ** 2 == pytest.approx(scipy.integrate.simpson(psd(f), x=f), rel=rel)
+    assert response.rms[name][0] ** 2 == pytest.approx(
+        scipy.integrate.simpson(psd(f), x=f), rel=rel
+    )
 
 
 @pytest.mark.parametrize("cells", [(10, 4), pytest.param((30, 12), marks=pytest.mark.slow)])
@@ -65,7 +67,9 @@ def test_nafems_5r(cells):
     assert u.max() == pytest.approx(180.90e-6, rel=0.02)
     assert stress.max() == pytest.approx(58_516e12, rel=0.05)
     assert rms == pytest.approx([22.14e-3, 404.1e6], rel=0.005)
-    assert scipy.integrate.trapezoid(u, response.frequencies) == pytest.approx(rms[0] ** 2, rel=0.005)
+    assert scipy.integrate.trapezoid(u, response.frequencies) == pytest.approx(
+        rms[0] ** 2, rel=0.005
+    )
 
 
 def assert_shaker(comm):
@@ -104,12 +108,17 @@ def test_sampling_agrees_within_its_standard_errors():
 
 @pytest.mark.parametrize("cells", [100, pytest.param(2000, marks=pytest.mark.slow)])
 def test_the_end_of_a_bar_under_a_flat_spectrum_has_the_variance_5(cells):
-    """Each mode above the band would add 10 / omega^2. The finer mesh needs direct solves."""
+    """The band leaves out 0.46 / top of it. The finer mesh needs direct solves."""
     top = min(cells // 10, 150)
     flat = sewave.RandomSignal([(0, 2), (top, 2)])
     response = sewave.stationary_response(bar(cells, tractions={"right": flat}), receivers=[[1]])
     print("bar:", response.rms["u"] ** 2, len(response.frequencies))
-    assert response.rms["u"].item() ** 2 == pytest.approx(5 - 5 / (np.pi**2 * top), rel=5e-4)
+    f = np.linspace(1e-9, top, 4000 * top + 1)
+    k = np.sqrt((2 * np.pi * f) ** 2 - 0.4j * np.pi * f)
+    exact = scipy.integrate.simpson(2 * abs(np.tan(k) / k) ** 2, x=f)
+    print("exact:", exact)
+    assert response.rms["u"].item() ** 2 == pytest.approx(exact, rel=5e-4)
+    assert response.rms["u"].item() ** 2 == pytest.approx(5, rel=0.01)
 
 
 @pytest.mark.slow

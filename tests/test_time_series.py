@@ -84,6 +84,17 @@ def test_discontinuous_fields_keep_their_jumps(tmp_path):
     assert piece["c"][0] == pytest.approx(piece[None][1])
 
 
+def test_ufl_is_written_cell_by_cell(tmp_path):
+    u = field(box(), lambda x: [x[0] * x[1], abs(x[1] - 0.5)], "Lagrange", 2, (2,))
+    with TimeSeries(tmp_path / "a.pvd") as series:
+        series.write(0, u=u, strain=ufl.sym(ufl.grad(u)), jump=u[1].dx(1))
+    [piece] = read(tmp_path / "a.pvd")[0]
+    x, y, _ = piece[None]
+    assert piece["strain"][[0, 1, 3]] == pytest.approx(np.array([y, x / 2, x / 2]))
+    assert set(piece["jump"][0, y == 0.5].round(9)) == {-1, 1}
+    assert piece["u"][0] == pytest.approx(x * y)
+
+
 def test_callback_survives_an_exception_and_reuses_its_functions(tmp_path, monkeypatch):
     mesh = box()
     u, v = (field(mesh, lambda x: x[:2], "Lagrange", 1, (2,)) for _ in range(2))
@@ -118,12 +129,15 @@ def test_bad_input(tmp_path):
     p, other = (field(box(), lambda x: x[0], "Lagrange", 1) for _ in range(2))
     with pytest.raises(ValueError, match="every must be at least 1"):
         TimeSeries(tmp_path / "a", every=0)
+    with pytest.raises(ValueError, match=r"not \.XDMF: name it .*t\.pvd"):
+        TimeSeries(tmp_path / "t.XDMF")
     with TimeSeries(tmp_path / "a") as series:
         for named, message in [
             ({}, "no field"),
             (p, "need names"),
             ({"a\n": p}, "printable"),
-            ({"a": 2 * p}, "must be a Function"),
+            ({"a": 2.0}, "must be a Function"),
+            ({"a": p * other}, "another mesh"),
             ({"a": p, "b": other}, "another mesh"),
         ]:
             with pytest.raises((TypeError, ValueError), match=message):

@@ -172,6 +172,8 @@ class TimeSeries:
         copies = []
         for name, field in fields.items():
             cellwise = kinds[name][0] == 0
+            if field.ufl_shape == (2, 2):  # DOLFINx would fill VTK's nine places in a row
+                field = ufl.as_matrix([[*field[0, :], 0], [*field[1, :], 0], [0, 0, 0]])
             element = basix.ufl.element(
                 "Lagrange",
                 self._mesh.basix_cell(),

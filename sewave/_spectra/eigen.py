@@ -42,7 +42,8 @@ class Eigensolver(ExitStack):
                 "stiffness pulls back, so it has no modes and no stationary response"
             )
         self.affordable = int(np.clip(1.5e7 / system.size, 64, 256))
-        self._mass: PETSc.Mat | None = None
+        self._mass = system.petsc(system.matrices["mass"])
+        self.callback(self._mass.destroy)
         self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
 
     def static(self, loads: Array) -> Array:
@@ -73,7 +74,7 @@ class Eigensolver(ExitStack):
             self.find(min(3 * len(self.values) // 2, self.affordable))
         if size <= _ALWAYS_DENSE:
             return size
-        return min(max(np.count_nonzero(self.values < value) + 1, _FIRST), len(self.values))
+        return min(max(int(np.sum(self.values < value)) + 1, _FIRST), len(self.values))
 
     def _find_all(self) -> None:
         system, comm = self._system, self._system.layout.comm
@@ -88,9 +89,6 @@ class Eigensolver(ExitStack):
         from slepc4py import SLEPc  # late, so that all else works without it
 
         system = self._system
-        if self._mass is None:
-            self._mass = system.petsc(system.matrices["mass"])
-            self.callback(self._mass.destroy)
         with ExitStack() as made:
 
             def vector(values: Array) -> PETSc.Vec:

@@ -105,7 +105,8 @@ def stationary_response(
         equation.require_acceleration()
 
     ends = [end for signal in loads.signals for end in signal.band]
-    parts, unsettled, beyond = [], set(), []
+    parts, beyond = [], []
+    unsettled: set[str] = set()
     with Eigensolver(system) as solver:
         if loads.white.shape[1]:
             white, variances, unsettled = white_mean_squares(system, solver, loads, outputs)
@@ -145,7 +146,7 @@ def _checked(frequencies: ArrayLike) -> Array:
 def _highest_shown(values: Array, variances: Array, size: int) -> float:
     """Return a frequency below which white noise causes nearly all of the displacement."""
     hertz = np.sqrt(values) / (2 * np.pi)
-    last = np.searchsorted(np.cumsum(variances), (1 - 1e-4) * variances.sum())
+    last = int(np.searchsorted(np.cumsum(variances), (1 - 1e-4) * variances.sum()))
     highest = 8 * hertz[min(last, len(variances) - 1)]
     if size > _SHOWN_MODES:
         highest = min(highest, hertz[:_SHOWN_MODES][-1] / (1.001 * MARGIN))

@@ -106,7 +106,8 @@ def deformed(
     colours, name = _colours(shown, values[:, dim:], None)
     ax = _axes_for(mesh, ax)
     if dim == 2:
-        ax.tripcolor(*x.T, triangles, facecolors=np.zeros(len(triangles)), **_SHADOW)
+        at_rest = Triangulation(x[:, 0], x[:, 1], triangles)
+        ax.tripcolor(at_rest, facecolors=np.zeros(len(triangles)), **_SHADOW)
     _draw(ax, moved, colours, triangles, name if label is None else label, colorbar, style)
     _frame(ax, np.vstack([x, moved]))
     ax.set_title(f"displacement \N{MULTIPLICATION SIGN} {scale:g}")
@@ -157,7 +158,7 @@ def _colours(function: Expr, values: Array, component: Component | None) -> tupl
     index = index_of("component", 0 if component is None else component, shape)
     if name and values.shape[1] > 1:
         name += str(list(index))
-    return values.reshape(-1, *shape)[(..., *index)], name
+    return values.T.reshape(*shape, -1)[index], name
 
 
 def _draw(

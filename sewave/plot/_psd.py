@@ -51,7 +51,7 @@ def psd(
         )
     order = np.argsort(result.frequencies)
     rows = order[result.frequencies[order] > 0]
-    which = (
+    which: tuple = (
         rows,
         *index_of("receiver", receiver, values.shape[1:2]),
         *index_of("component", component, values.shape[2:]),
