@@ -109,6 +109,6 @@ class Costs:
             sweeps = 1e-9 * fill * (1.5 + 0.07 * width)
             seconds["cholesky"] = flops / 2.5e9 + 1e-7 * fill + solves * sweeps
         if PETSc.Sys.hasExternalPackage("mumps") and 13 * fill < spare:
-            sweeps = 1e-9 * fill * (2 + 0.22 * width) + 3e-4
+            sweeps = 1e-9 * fill * (2 + 0.22 * width) + 5e-7 * pattern.nodes + 3e-4
             seconds["mumps"] = flops / 1.2e10 + 3e-8 * fill + solves * sweeps
         return min(seconds, key=seconds.__getitem__)

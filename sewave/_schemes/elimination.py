@@ -7,8 +7,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from sewave._base.checks import Array
-from sewave._model.evaluation import evaluate
+from sewave._model.evaluation import Evaluator
 from sewave._model.expressions import depends_on, is_zero, scalars_of, terminals
 from sewave._schemes.scheme import Equations, Step, Uses
 
@@ -91,7 +90,7 @@ class StepForms:
         if self.loads[equation].integrals():
             weights["load", "", equation] = 1.0
         for kind, argument, factor in self._terms[equation]:
-            weight = float(self._evaluate(factor, {})[0])
+            weight = float(self._evaluator(factor, [])([])[0])
             if kind == "drift":
                 weights[kind, "f", argument] += weight
                 continue
@@ -105,24 +104,24 @@ class StepForms:
     def _combination(self, w: Expr) -> dict[tuple[str, int], float]:
         """Return the share of each field in `w`, and refuse all but a linear combination."""
         fields = {key: f for key, f in self._fields.items() if depends_on(w, [f])}
-        ones = np.ones(w.ufl_shape)
+        ones, value = np.ones(w.ufl_shape), self._evaluator(w, list(fields.values()))
         shares = {
-            key: float(self._evaluate(w, {g: ones * (g is f) for g in fields.values()})[0])
+            key: float(value([ones * (g is f) for g in fields.values()])[0])
             for key, f in fields.items()
         }
         counts = np.cumsum(ones).reshape(w.ufl_shape)
         probe = {f: np.sin(counts + 7 * k) for k, f in enumerate(fields.values())}
         expected = sum(shares[key] * probe[f] for key, f in fields.items())
         tolerance = 1e-12 * sum(map(abs, shares.values()))
-        if not np.allclose(self._evaluate(w, probe), expected, 0, tolerance):
+        if not np.allclose(value(list(probe.values())), expected, 0, tolerance):
             raise ValueError("mass, damping and stiffness take a linear combination of u and v")
         return shares
 
-    def _evaluate(self, expression: Expr, values: dict[Expr, Array]) -> list[Array]:
+    def _evaluator(self, expression: Expr, fields: list[Expr]) -> Evaluator:
         literal = ufl.classes.ConstantValue | ufl.classes.MultiIndex
-        known = {*values, self._step.tau}
+        known = {*fields, self._step.tau}
         if not all(isinstance(leaf, literal) or leaf in known for leaf in terminals(expression)):
             raise ValueError(
                 "the factors in and of mass, damping, stiffness and drift may depend on tau alone"
             )
-        return evaluate(scalars_of(ufl.as_ufl(expression)), values)
+        return Evaluator(scalars_of(ufl.as_ufl(expression)), fields)

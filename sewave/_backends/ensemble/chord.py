@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,7 +17,7 @@ _FASTEST = 0.01  # the least that is believed: an easy part of the error can hid
 _DEFAULTS = {
     "snes_type": "nrichardson", "snes_linesearch_type": "basic",
     "ksp_type": "preonly", "pc_type": "none",
-}  # fmt: skip
+}
 
 
 class Chord:
@@ -37,7 +36,7 @@ class Chord:
         theta: float,
         drift: Assembler,
         newton: Callable[[], Newton],
-        options: Mapping[str, Any],
+        options: Mapping[str, object],
     ) -> None:
         self._backend, self._solve, self._theta = backend, solve, theta
         layout = backend.layout
@@ -66,7 +65,7 @@ class Chord:
         self._floor = np.maximum(ROUND_OFF * self._norms(u), self._atol)
         self._previous = np.zeros(u.shape[1])
         self._abandoned = np.zeros(u.shape[1], dtype=bool)
-        self._x.array[:] = self._map(f_guess, None).ravel()
+        self._x.array[:] = self._start(f_guess).ravel()
         with scoped(self._given):
             self._snes.solve(None, self._x)
         if not self._done.all():
@@ -74,6 +73,13 @@ class Chord:
             du, f = self._newton()(known, u, lanes=lanes)
             self._image[:, lanes], self._f[:, lanes] = du[:, lanes], f[:, lanes]
         return self._image, self._f
+
+    def _start(self, f_guess: Terms) -> Array:
+        """Return the second iterate, at which SNES's first test knows the rate of contraction."""
+        du = self._map(f_guess, None)
+        self._try(du)
+        self._previous = np.where(self._done, 0.0, self._size)
+        return np.where(self._idle, du, self._image) if self._idle.any() else self._image
 
     def _norms(self, batch: Array) -> Array:
         return np.sqrt(self._backend.dots(batch, batch))
@@ -85,11 +91,11 @@ class Chord:
         except LaneFailure:  # Newton's method will solve the step, or say why not
             return np.full_like(self._known, np.nan)
 
-    def residual(self, x: Any, r: Any) -> None:
-        du = x.array_r.reshape(self._u.shape)
+    def _try(self, du: Array) -> Array:
+        """Return du minus its image, and note which lanes that settles."""
         (self._f,) = self._drift([self._backend.combine([(1.0, self._u), (1.0, du)])])
         self._image = self._map([(1.0, self._f)], du)
-        residual = np.subtract(du, self._image, out=r.array.reshape(du.shape))
+        residual = self._backend.combine([(1.0, du), (-1.0, self._image)])
         self._size = self._norms(residual)
         self._rate = self._size / self._previous  # not finite at the first iterate
         rate = np.maximum(self._rate, _FASTEST)
@@ -97,15 +103,22 @@ class Chord:
         tolerance = self._rtol * self._norms(self._image) + self._floor
         self._abandoned |= ~np.isfinite(self._size + tolerance)
         self._done = (error <= tolerance) & ~self._abandoned
-        idle = self._done | self._abandoned
-        if idle.all():
+        self._idle = self._done | self._abandoned
+        return residual
+
+    def residual(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
+        """Set SNES's residual `r` at `x`."""
+        if not self._idle.all():
+            residual = self._try(x.array_r.reshape(self._u.shape))
+        if self._idle.all():
             r.zeroEntries()
-        elif idle.any():
-            residual[:, idle] = 0.0
+        else:
+            residual[:, self._idle] = 0.0
+            r.array[:] = residual.ravel()
 
     def converged(self, iteration: int) -> int:
-        if iteration > 0:
-            self._abandoned |= ~self._done & ~(self._rate < _SLOWEST)
+        """Return SNES's verdict on its last iterate."""
+        self._abandoned |= ~self._done & ~(self._rate < _SLOWEST)
         self._previous = np.where(self._done, self._previous, self._size)
         reason = PETSc.SNES.ConvergedReason
         if self._done.all():
