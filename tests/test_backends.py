@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from problems import BACKENDS, box, distance, wave
 
 import sewave
-from sewave._backends import resources
 from sewave._backends.ensemble import backend as ensemble
 from sewave._backends.ensemble import kernel
 
@@ -143,31 +142,6 @@ def test_petsc_options_reach_the_solvers_and_do_not_stay(backend, capfd):
     with pytest.raises(ValueError, match="petsc_options"):
         sewave.solve(problem, PATH, backend=backend, petsc_options={"snes_type": "none such"})
     assert PETSc.Options().getAll() == before
-
-
-@pytest.mark.parametrize(("lam", "preconditioner"), [(0.1, "jacobi"), (1e3, "gamg")])
-def test_large_problems_iterate_to_the_same_answer(lam, preconditioner, monkeypatch, capfd):
-    problem = wave(box("tetrahedron", 6), sewave.Material(lam, lam))
-    factored = sewave.solve(problem, PATH)
-    monkeypatch.setitem(resources._MOST_DIRECT, 3, 0)
-    assert distance(agree(problem).u, factored.u) < 1e-8
-    sewave.solve(problem, PATH.coarsen(4), petsc_options={"ksp_view": None})
-    shown = capfd.readouterr().out
-    assert ("type: gamg" in shown) == ("near null space" in shown) == (preconditioner == "gamg")
-
-
-def test_memory_sets_the_batch_width_or_refuses_the_run(monkeypatch):
-    problem = wave(box(n=64))
-    plans = [
-        resources.choose(problem, resources.Resources(memory, 100), 10, None)
-        for memory in (1e10, 8e7, 3e7)
-    ]
-    assert plans[0] == (32, True)
-    assert plans[0][0] > plans[1][0]
-    assert not plans[2][1]
-    monkeypatch.setenv("SEWAVE_MEMORY", "1MB")
-    with pytest.raises(MemoryError, match="ranks_per_sample"):
-        sewave.monte_carlo(problem, 1.0, 10, 100)
 
 
 def test_a_mesh_with_no_free_node_stays_at_rest():

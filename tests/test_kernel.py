@@ -4,10 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
 from problems import box, distance
 
+from sewave._backends.ensemble.algebra import Algebra, compressed
+from sewave._backends.ensemble.cholesky import Cholesky
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
 from sewave._backends.ensemble.kernel import Kernel
 from sewave._backends.layout import Layout
@@ -59,3 +62,28 @@ def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme):
             values_of(symbol)[:] = batch[:, lane]
         assert distance(vectors[:, lane], fem.assemble_vector(compile_form(load)).array) < 1e-12
         assert numbers[lane] == pytest.approx(fem.assemble_scalar(compile_form(functional)), 1e-11)
+
+
+@pytest.mark.parametrize(("components", "lanes"), [(2, 1), (2, 2), (3, 3), (2, 48), (1, 4)])
+def test_algebra_is_numpys_for_any_width(components, lanes):
+    rng, nodes, algebra = np.random.default_rng(0), 37, Algebra(components, lanes)
+    a, b = rng.normal(size=(2, nodes * components, lanes))
+    assert distance(algebra.combine([(2.0, a), (-0.5, b)]), 2 * a - b / 2) < 1e-15
+    assert distance(algebra.dots(a, b), (a * b).sum(axis=0)) < 1e-13
+    assert distance(algebra.gaps(a, b), np.square([a - b, b]).sum(axis=1)) < 1e-14
+
+    pattern = scipy.sparse.random(nodes, nodes, 0.1, random_state=0)
+    for block in (np.eye(components), rng.normal(size=(components, components))):
+        matrix = scipy.sparse.kron(pattern, block).tobsr(block.shape)
+        sweep = algebra.sweeper(compressed(matrix), np.arange(nodes))
+        assert distance(sweep(a, b, np.empty_like(a)), matrix @ a + b) < 1e-14
+
+
+def test_a_factor_loses_only_what_is_below_round_off():
+    n, rng = 40, np.random.default_rng(0)
+    line = scipy.sparse.diags([1.0, 40.0, 1.0], [-1, 0, 1], shape=(n, n))
+    units = 10.0 ** rng.uniform(-9, 9, (n * n, 1))
+    scale = scipy.sparse.diags(units[:, 0])
+    matrix, x = (scale @ scipy.sparse.kron(line, line) @ scale).tobsr((1, 1)), 1 / units
+    solve = Cholesky(matrix, np.empty(0, dtype=int), Algebra(1, 1))
+    assert abs(solve(matrix @ x) / x - 1).max() < 1e-14

@@ -89,6 +89,10 @@ class PlainBackend:
         """Return the dot product of each lane."""
         return self.layout.total(np.einsum("ij,ij->j", a, b))
 
+    def gaps(self, a: Array, b: Array) -> Array:
+        """Return the norms of a - b and of b in each lane, as two rows."""
+        return np.array([self.layout.norms(a - b), self.layout.norms(b)])
+
     def multiply(self, name: str, batch: Array) -> Array:
         """Return the named matrix times `batch`."""
         return self.layout.summed(self.operators.matrix(name) @ self.layout.ghosted(batch))

@@ -84,6 +84,9 @@ class EnsembleBackend(PlainBackend):
     def dots(self, a: Array, b: Array) -> Array:
         return self.layout.total(self._algebra.dots(a, b))
 
+    def gaps(self, a: Array, b: Array) -> Array:
+        return np.sqrt(self.layout.total(self._algebra.gaps(a, b)))
+
     def multiply(self, name: str, batch: Array) -> Array:
         if name not in self._products:
             self._products[name] = self._product(self.operators.matrix(name))

@@ -1,15 +1,16 @@
 """A sparse factorisation whose triangular solves take all lanes at once."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
+from scipy.sparse import bsr_matrix, csc_matrix
 from scipy.sparse.linalg import splu
 
 from sewave._backends.ensemble.algebra import Algebra, compressed
 from sewave._backends.layout import empty
 from sewave._base.checks import Array
+
+_NEGLIGIBLE = np.finfo(float).eps / 4
 
 
 class Cholesky:
@@ -19,7 +20,7 @@ class Cholesky:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, blocks: Any, held: np.ndarray, algebra: Algebra) -> None:
+    def __init__(self, blocks: bsr_matrix, held: np.ndarray, algebra: Algebra) -> None:
         dim = blocks.blocksize[0]
         count, self._held = blocks.shape[0] // dim, held
         free = np.bincount(held // dim, minlength=count) < dim
@@ -34,17 +35,14 @@ class Cholesky:
         row = np.repeat(np.arange(len(nodes)), np.diff(lower.indptr))
         on_diagonal = lower.indices == row
         inverse = np.linalg.inv(lower.data[on_diagonal])
-        lower.data = -lower.data @ inverse[lower.indices]
+        lower.data = lower.data @ (-inverse)[lower.indices]
         lower.data[on_diagonal] = inverse.transpose(0, 2, 1) @ (
             inverse / pivots.reshape(-1, size, 1)
         )
         # The transpose, with its rows from last to first.
-        order = np.lexsort((-row, -lower.indices))
-        counts = np.bincount(lower.indices, minlength=len(nodes))[::-1]
-        upper = scipy.sparse.bsr_matrix(
-            (lower.data[order].transpose(0, 2, 1), row[order], np.r_[0, np.cumsum(counts)]),
-            shape=lower.shape,
-        )
+        upper = lower.T
+        starts = upper.indptr[-1] - upper.indptr[::-1]
+        upper = bsr_matrix((upper.data[::-1], upper.indices[::-1], starts), shape=lower.shape)
         lower.data[on_diagonal] = 0.0
         lower.eliminate_zeros()
         lower.sort_indices()
@@ -61,7 +59,7 @@ class Cholesky:
         return solution
 
 
-def _decoupled(blocks: scipy.sparse.bsr_matrix, rows: np.ndarray) -> scipy.sparse.bsr_matrix:
+def _decoupled(blocks: bsr_matrix, rows: np.ndarray) -> bsr_matrix:
     """Return the matrix with only the diagonal entry left in these rows and columns."""
     if len(rows) == 0:
         return blocks
@@ -71,7 +69,7 @@ def _decoupled(blocks: scipy.sparse.bsr_matrix, rows: np.ndarray) -> scipy.spars
     return (mask @ blocks.tocsr() @ mask + diagonal).tobsr(blocks.blocksize)
 
 
-def _ordering(blocks: Any, free: np.ndarray) -> np.ndarray:
+def _ordering(blocks: bsr_matrix, free: np.ndarray) -> np.ndarray:
     """Return the free nodes in an order of elimination that gives little fill."""
     if len(free) < 2:
         return free
@@ -84,7 +82,7 @@ def _ordering(blocks: Any, free: np.ndarray) -> np.ndarray:
     return free[matrix.getOrdering(kind)[0].getIndices()]
 
 
-def _factor(matrix: Any) -> tuple[Any, Array]:
+def _factor(matrix: csc_matrix) -> tuple[csc_matrix, Array]:
     """Return L, with a unit diagonal, and the diagonal of D."""
     if matrix.shape[0] == 0:
         return matrix, np.empty(0)
@@ -95,4 +93,9 @@ def _factor(matrix: Any) -> tuple[Any, Array]:
     pivots = factors.U.diagonal()
     if (factors.perm_r != np.arange(len(pivots))).any() or not (pivots > 0).all():
         raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return factors.L, pivots
+    # The factor of a matrix that is close to M decays fast, and much of it is below round-off.
+    lower, scale = factors.L, np.sqrt(pivots)
+    scaled = abs(lower.data) * np.repeat(scale, np.diff(lower.indptr)) / scale[lower.indices]
+    lower.data[scaled < _NEGLIGIBLE] = 0.0
+    lower.eliminate_zeros()
+    return lower, pivots

@@ -62,7 +62,7 @@ class Chord:
     def __call__(self, known: Array, u: Array, f_guess: Terms) -> tuple[Array, Array]:
         """Return du and f(u + du)."""
         self._known, self._u = known, u
-        self._floor = np.maximum(ROUND_OFF * self._norms(u), self._atol)
+        self._floor = np.maximum(ROUND_OFF * np.sqrt(self._backend.dots(u, u)), self._atol)
         self._previous = np.zeros(u.shape[1])
         self._abandoned = np.zeros(u.shape[1], dtype=bool)
         self._x.array[:] = self._start(f_guess).ravel()
@@ -81,9 +81,6 @@ class Chord:
         self._previous = np.where(self._done, 0.0, self._size)
         return np.where(self._idle, du, self._image) if self._idle.any() else self._image
 
-    def _norms(self, batch: Array) -> Array:
-        return np.sqrt(self._backend.dots(batch, batch))
-
     def _map(self, f: Terms, guess: Array | None) -> Array:
         right = [(1.0, self._known), *((self._theta * weight, batch) for weight, batch in f)]
         try:
@@ -91,30 +88,29 @@ class Chord:
         except LaneFailure:  # Newton's method will solve the step, or say why not
             return np.full_like(self._known, np.nan)
 
-    def _try(self, du: Array) -> Array:
-        """Return du minus its image, and note which lanes that settles."""
+    def _try(self, du: Array) -> None:
+        """Find the image of du, and note which lanes that settles."""
         (self._f,) = self._drift([self._backend.combine([(1.0, self._u), (1.0, du)])])
         self._image = self._map([(1.0, self._f)], du)
-        residual = self._backend.combine([(1.0, du), (-1.0, self._image)])
-        self._size = self._norms(residual)
+        self._size, scale = self._backend.gaps(du, self._image)
         self._rate = self._size / self._previous  # not finite at the first iterate
         rate = np.maximum(self._rate, _FASTEST)
         error = np.where(rate < 0.5, rate / (1 - rate), 1.0) * self._size
-        tolerance = self._rtol * self._norms(self._image) + self._floor
+        tolerance = self._rtol * scale + self._floor
         self._abandoned |= ~np.isfinite(self._size + tolerance)
         self._done = (error <= tolerance) & ~self._abandoned
         self._idle = self._done | self._abandoned
-        return residual
 
     def residual(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
         """Set SNES's residual `r` at `x`."""
+        du = x.array_r.reshape(self._u.shape)
         if not self._idle.all():
-            residual = self._try(x.array_r.reshape(self._u.shape))
+            self._try(du)
         if self._idle.all():
             r.zeroEntries()
         else:
+            residual = np.subtract(du, self._image, out=r.array.reshape(du.shape))
             residual[:, self._idle] = 0.0
-            r.array[:] = residual.ravel()
 
     def converged(self, iteration: int) -> int:
         """Return SNES's verdict on its last iterate."""
