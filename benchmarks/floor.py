@@ -20,8 +20,9 @@ from sewave._backends.ensemble.algebra import Algebra
 from sewave._backends.ensemble.backend import EnsembleBackend
 from sewave._backends.ensemble.cholesky import Cholesky
 from sewave._backends.ensemble.kernel import Kernel
-from sewave._backends.ensemble.library import c_library
+from sewave._backends.ensemble.library import source
 from sewave._backends.layout import address, zeros
+from sewave._base.native import load, toolchain
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)
@@ -52,17 +53,23 @@ watch(Cholesky, "__call__", "triangular solves")
 watch(EnsembleBackend, "multiply", "matrix products")
 watch(EnsembleBackend, "combine", "sums and norms")
 watch(EnsembleBackend, "dots", "sums and norms")
+watch(EnsembleBackend, "gaps", "sums and norms")
 _, total = timed(lambda: sewave.monte_carlo(problem, 1.0, STEPS, SAMPLES), time.perf_counter)
 seconds["Python, SNES and set-up"] = total - seconds.total()
 for label, spent in seconds.items():
     print(f"{label:25}{1e6 * spent / SAMPLES / STEPS:8.1f} us {spent / total:5.0%}")
 
-loop = """void cosines(vec *x) {
-  FOR(r, 10000) { FOR(i, 1024 / WIDTH) x[i] = v_cos(x[i]); __asm__ volatile("" ::: "memory"); } }"""
-cosines, x = (
-    c_library("algebra.c", LANES, f"#define DIM 2\n#define CHUNK 1\n{loop}").cosines,
-    zeros(1024, 1),
-)
+LOOP = """void cosines(vec *x) {
+  FOR(r, 10000) FOR(i, 1024 / WIDTH / 4) {
+    angle a[4];
+    reduce(x + 4 * i, a);
+    v_cos(a, x + 4 * i);
+    __asm__ volatile("" ::: "memory");
+  }
+}"""
+head = f"#define WIDTH {toolchain().width}\n#define BLOCK 4\n"
+cosines = load(head + source("lanes.h") + source("functions.h") + LOOP).cosines
+x = zeros(1024, 1)
 each = min(timed(lambda: cosines(ctypes.c_void_p(address(x))))[1] for _ in range(5)) / 1024e4
 # At 6 points of each triangle and in 2 components: a cosine for F; a sine and a cosine for G.
 passes = sum(n * item._outputs for item, n in work.items() if isinstance(item, Kernel))

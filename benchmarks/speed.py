@@ -10,6 +10,7 @@ from baselines import Factored, Textbook
 from common import test_2, timed
 
 import sewave
+from sewave._base.native import toolchain
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)
@@ -36,7 +37,10 @@ for _ in range(args.rounds):
     estimate, c = timed(lambda: sewave.monte_carlo(problem, T, args.steps, args.samples))
     seconds.append([a, b, c / args.samples])
 
-print(f"{len(answer):,} unknowns, backend {estimate.backend}, median of {args.rounds} rounds")
+print(
+    f"{len(answer):,} unknowns, backend {estimate.backend}, {64 * toolchain().width}-bit vectors, "
+    f"median of {args.rounds} rounds"
+)
 times, ratios = np.median(seconds, axis=0), np.array(seconds) / np.array(seconds)[:, 2:]
 for k, (name, u) in enumerate([("textbook", slow), ("factored", quick), ("sewave", answer)]):
     gap = abs(u - answer).max() / abs(answer).max()

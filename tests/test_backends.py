@@ -120,7 +120,8 @@ def test_auto_says_why_it_fell_back(monkeypatch):
     solution = sewave.solve(wave(), PATH)
     assert (solution.backend, solution.fallback) == ("ensemble", None)
     monkeypatch.setenv("SEWAVE_CFLAGS", "--no-such-flag")
-    assert "C compiler" in sewave.monte_carlo(wave(), 1.0, 2, 2).fallback
+    with pytest.warns(RuntimeWarning, match="slower"):
+        assert "C compiler" in sewave.monte_carlo(wave(), 1.0, 2, 2).fallback
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -145,8 +146,10 @@ def test_petsc_options_reach_the_solvers_and_do_not_stay(backend, capfd):
 
 
 def test_a_mesh_with_no_free_node_stays_at_rest():
+    with pytest.warns(UserWarning, match="no free unknown"):
+        problem = wave(box(n=1))
     for backend in BACKENDS:
-        assert not sewave.solve(wave(box(n=1)), PATH, backend=backend).u.x.array.any()
+        assert not sewave.solve(problem, PATH, backend=backend).u.x.array.any()
 
 
 @pytest.mark.slow

@@ -25,8 +25,8 @@ class Algebra:
         weights, batches = zip(*terms, strict=True)
         total, n = empty(*batches[0].shape), len(terms)
         addresses = (ctypes.c_void_p * n)(*map(address, batches))
-        weights = (ctypes.c_double * n)(*weights)
-        self._library.combine(n, weights, addresses, total.size, address(total))
+        factors = (ctypes.c_double * n)(*weights)
+        self._library.combine(n, factors, addresses, total.size, address(total))
         return total
 
     def dots(self, a: Array, b: Array) -> Array:

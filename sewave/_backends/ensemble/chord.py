@@ -15,8 +15,10 @@ from sewave._base.checks import Array
 _SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
 _FASTEST = 0.01  # the least that is believed: an easy part of the error can hide a stiff one
 _DEFAULTS = {
-    "snes_type": "nrichardson", "snes_linesearch_type": "basic",
-    "ksp_type": "preonly", "pc_type": "none",
+    "snes_type": "nrichardson",
+    "snes_linesearch_type": "basic",
+    "ksp_type": "preonly",
+    "pc_type": "none",
 }
 
 

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from sewave._backends.ensemble.library import Unsupported
 from sewave._base.checks import Array
 from sewave._mesh.points import cell_geometry, is_simplex
-from sewave._model.expressions import component, dependence, is_zero, post_order, scalars_of
+from sewave._model.expressions import component, is_zero, post_order, scalars_of
 
 _SCHEMES = {"default": basix.QuadratureType.default, "GLL": basix.QuadratureType.gll}
 
