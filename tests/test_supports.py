@@ -104,6 +104,10 @@ def test_a_displaced_support_starts_in_equilibrium_and_a_point_holds():
     problem = sewave.Problem(square(), STEEL, supports=held)
     solution = sewave.solve(problem, sewave.BrownianPath.draw(1.0, 4), receivers=[[1, 1]])
     assert solution.traces[:, 0] == pytest.approx(np.tile([0.02, -0.01], (5, 1)))
+    del held["pin"]  # the body may now slide along y, and stays centred
+    problem = sewave.Problem(square(), STEEL, supports=held)
+    solution = sewave.solve(problem, sewave.BrownianPath.draw(1.0, 4), receivers=[[0, 1]])
+    assert solution.traces[:, 0] == pytest.approx(np.tile([0.01, -0.005], (5, 1)))
 
 
 @pytest.mark.parametrize(

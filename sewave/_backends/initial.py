@@ -76,6 +76,8 @@ class InitialData:
         batch = zeros(self._layout.rows, backend.lanes)
         if self._zero and at_rest:
             pass
+        elif self._zero and held is not None and self.method == "ritz" and not self._regular:
+            batch = self._equilibrium(held)
         elif self._random:
             weights = self._weights()
             for lane, given in enumerate(self._samples(draw)):
@@ -91,6 +93,21 @@ class InitialData:
         if held is None and not self._random:
             self._fixed = batch
         return batch
+
+    def _equilibrium(self, held: Array) -> Array:
+        """Solve K u = 0 for these support values, with no part in the free rigid motions.
+
+        A weak foundation makes K regular, and moving it to each solution takes its effect away.
+        """
+        backend, weights = self._backend, self._weights()
+        weights["mass"] *= 1e-6
+        u = self._solve(weights, zeros(self._layout.rows, backend.lanes), held, keep=True)
+        for _ in range(100):
+            last, pull = u, weights["mass"] * backend.multiply("mass", u)
+            u = self._solve(weights, pull, held, keep=True)
+            if (self._layout.norms(u - last) <= 1e-7 * self._layout.norms(u)).all():
+                break
+        return u
 
     def _samples(self, draw: Draw) -> list[Expr | Sampled]:
         if not isinstance(self._data, RandomData):

@@ -84,7 +84,7 @@ def warn_if_in_layer(layer: fem.Function, points: Any, what: str) -> None:
     comm = comm_of(space.mesh)
     depth = comm.allreduce(point_matrix(space, points, what) @ layer.x.array)
     if (inside := depth > 0.01 * max(comm.allgather(layer.x.array.max(initial=0)))).any():
-        point = np.atleast_2d(points)[inside][0].tolist()
+        point = np.reshape(points, (len(inside), -1))[inside][0].tolist()
         warnings.warn(
             f"{what} at {point} lies in the absorbing layer, which damps it", stacklevel=4
         )

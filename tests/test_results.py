@@ -1,0 +1,210 @@
+"""Results print, and survive saving, loading and pickling."""
+
+import copy
+import dataclasses
+import functools
+import os
+import pickle
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+import pytest
+import ufl
+from conftest import TESTS
+from dolfinx import fem
+from problems import box
+
+import sewave
+
+STORED = TESTS / "data" / "result-format-1"
+ODD = "<b>$a/b$ & é</b>"
+POINTS = [[0.3, 0.4]]
+
+
+def structure(comm=MPI.COMM_SELF):
+    sides = {ODD: lambda x: x[0] < -0.99, "top": lambda x: x[1] > 0.99}
+    material = sewave.Material(1.0, 0.5, rayleigh=(0.2, 0.01))
+    domain = sewave.Domain(box(n=2, comm=comm), boundaries=sides)
+    return sewave.Problem(domain, material, degree=2, clamped=ODD, diffusion=lambda u, t: [1, 2])
+
+
+def size(u, v):
+    return ufl.inner(u, u) * ufl.dx
+
+
+@functools.cache
+def results():
+    return made(MPI.COMM_SELF)
+
+
+def made(comm):
+    problem, ranks = structure(comm), dict(comm=comm, ranks_per_sample=comm.size)
+    recorded = dict(receivers=POINTS, quantities={ODD: lambda u, v, a: problem.stress(u)})
+    estimate = sewave.monte_carlo(
+        problem, 1.0, 16, 4, 7, observables={ODD: size}, **recorded, **ranks
+    )
+    return {
+        "solution": sewave.solve(problem, sewave.BrownianPath.draw(1.0, 4, 7), **recorded),
+        "estimate": estimate,
+        "traces": estimate.traces,
+        "spectrum": estimate.traces.spectrum(),
+        "study": sewave.time_convergence(problem, 1.0, [2, 4], 8, 3, **ranks),
+        "multilevel": sewave.multilevel(
+            lambda _: problem, size, 1.0, 2, 1e3, max_samples=3, **ranks
+        ),
+        "modes": sewave.natural_modes(problem, 2),
+        "response": sewave.stationary_response(problem, **recorded),
+    }
+
+
+def contents(value, path=""):
+    """Yield each number, text and array of a result; a Function by moments of its values."""
+    if isinstance(value, fem.Function):
+        space = value.function_space
+        x = ufl.SpatialCoordinate(space.mesh)
+        form = fem.form(ufl.inner(value, value) * (3 + x[0] + x[1] / 2) * ufl.dx)
+        yield path, value.name
+        yield path, space.mesh.comm.allreduce(fem.assemble_scalar(form))
+    elif isinstance(value, functools.partial):
+        yield from contents(value(), path)
+    elif dataclasses.is_dataclass(value):
+        yield from contents(
+            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}, path
+        )
+    elif isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from contents(item, f"{path}/{key}")
+    else:
+        yield path, value
+
+
+def assert_same(found, expected, tolerance=1e-12):
+    assert type(found) is type(expected)
+    for (path, a), (other, b) in zip(contents(found), contents(expected), strict=True):
+        assert path == other
+        if isinstance(b, str | None):
+            assert a == b, path
+        else:
+            limit = tolerance * np.abs(np.nan_to_num(b, posinf=0)).max(initial=0)
+            np.testing.assert_allclose(a, b, rtol=0, atol=limit, err_msg=path)
+
+
+KINDS = ["solution", "estimate", "traces", "spectrum", "study", "multilevel", "modes", "response"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_result_prints_saves_and_pickles_whole(kind, tmp_path):
+    result, file = results()[kind], tmp_path / "new" / "résultat.h5"
+    assert len(repr(result)) < 1500
+    assert " at 0x" not in repr(result)
+    assert "<b>$" not in result._repr_html_()
+    result.save(file)
+    for again in (sewave.load(file), pickle.loads(pickle.dumps(result)), copy.copy(result)):
+        assert_same(again, result)
+        assert repr(again) == repr(result)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_format_1_opens_whole(kind):
+    stored, fresh = sewave.load(STORED / f"{kind}.h5"), results()[kind]
+    assert [path for path, _ in contents(stored)] == [path for path, _ in contents(fresh)]
+    assert repr(stored)
+    if kind == "estimate":
+        assert stored.seed == 7
+        assert_same(stored.field(ODD), fresh.field(ODD), 1e-7)
+        assert_same(stored.traces.kept, fresh.traces.kept, 1e-7)
+
+
+def test_results_load_on_another_number_of_ranks(mpirun, tmp_path):
+    for kind, result in results().items():
+        result.save(tmp_path / f"{kind}-1.h5")
+    source = f"""
+        import pickle, pytest, sewave
+        from test_results import assert_same, made
+        for kind, result in made(MPI.COMM_WORLD).items():
+            result.save(file := f"{tmp_path}/{{kind}}-2.h5")
+            MPI.COMM_WORLD.barrier()
+            assert_same(sewave.load(file), result)
+            one = f"{tmp_path}/{{kind}}-1.h5"
+            assert_same(sewave.load(one, MPI.COMM_WORLD), sewave.load(one))
+            if kind == "solution":
+                with pytest.raises(TypeError, match="use .save"):
+                    pickle.dumps(result)
+            if kind == "estimate":
+                with pytest.warns(UserWarning, match="no fields"):
+                    assert pickle.loads(pickle.dumps(result)).samples == 4
+        """
+    mpirun(2, source)
+    assert_same(
+        sewave.load(tmp_path / "estimate-2.h5").field(ODD), results()["estimate"].field(ODD), 1e-7
+    )
+
+
+def test_results_of_one_mesh_load_onto_one_mesh():
+    one, other = sewave.load(STORED / "solution.h5"), sewave.load(STORED / "estimate.h5")
+    assert one.u.function_space is other.field("u").mean.function_space
+
+
+def test_a_damaged_file_is_refused_or_right(tmp_path):
+    result, file, rng, refused = (
+        results()["solution"],
+        tmp_path / "a.h5",
+        np.random.default_rng(0),
+        0,
+    )
+    result.save(file)
+    good = file.read_bytes()
+    for trial in range(60):
+        data, at = bytearray(good), rng.integers(len(good))
+        data[at] ^= 1 << rng.integers(8)
+        file.write_bytes(data[:at] if trial % 10 == 0 else data)
+        try:
+            again = sewave.load(file)
+        except ValueError as error:
+            refused += "damaged" in str(error)
+        else:
+            assert_same(again, result)
+    assert refused > 20
+
+
+def test_newer_and_foreign_files_are_refused(tmp_path):
+    results()["study"].save(file := tmp_path / "a.h5")
+    with h5py.File(file, "r+") as opened:
+        opened.attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="upgrade sewave"):
+        sewave.load(file)
+    h5py.File(file, "w").close()
+    with pytest.raises(ValueError, match="no result that sewave saved"):
+        sewave.load(file)
+    with pytest.raises(FileNotFoundError):
+        sewave.load(tmp_path / "none.h5")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    results()["study"].save(file := tmp_path / "a.h5")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        results()["modes"].save(file)
+    assert list(tmp_path.iterdir()) == [file]
+    assert_same(sewave.load(file), results()["study"])
+
+
+def test_a_problem_shows_each_boundarys_condition_with_names_as_text():
+    problem = structure()
+    lines = [line.split("  ") for line in repr(problem).splitlines()]
+    conditions = {line[1].strip(): line[-1].strip() for line in lines[1:]}
+    assert [conditions[name] for name in (ODD, "top", "(unnamed)")] == ["clamped", "free", "free"]
+    assert "50 unknowns" in lines[0][0]
+    assert "&lt;b&gt;" in problem._repr_html_()
+
+
+if __name__ == "__main__":  # write the fixtures of a new format
+    for name, each in results().items():
+        each.save(Path(sys.argv[1], f"{name}.h5"))
