@@ -59,8 +59,10 @@ for steps in 10**3, 10**4, 10**5, 10**6:
     _, cost = timed(lambda steps=steps: signal.draw(generators, 5e-5 * np.arange(steps)))
     print(f"drawing {steps:9,} steps: {1e9 * cost / steps / 16:5.0f} ns a step and sample")
 
-for samples in 64, 512:
+for samples in 256, 2048:
     tracemalloc.start()
-    run(coloured, 100, samples)
-    print(f"{samples:4} samples: at most {tracemalloc.get_traced_memory()[1] / 1e6:.2f} MB in arrays")
+    run(coloured, 20, samples)
+    print(
+        f"{samples:4} samples: at most {tracemalloc.get_traced_memory()[1] / 1e6:.2f} MB in arrays"
+    )
     tracemalloc.stop()

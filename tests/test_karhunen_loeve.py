@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+import sewave
 from sewave._base.compat import create_mesh
 from sewave._base.jit import Tabulator
 from sewave._noise.covariance import Matern, SquaredExponential
@@ -146,6 +147,25 @@ def test_times():
     assert noise.times(x).ufl_shape == noise.times(np.ones(2)).ufl_shape == (2, 3)
     with pytest.raises(ValueError, match=r"shape \(2,\), got \(3,\)"):
         noise.times([1, 2, 3])
+
+
+def test_an_interval_has_the_exact_eigenvalues():
+    noise = KarhunenLoeve(
+        dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 200), Matern(1, 0.5), modes=4
+    )
+    assert noise.eigenvalues == pytest.approx(exponential_eigenvalues(1, 1)[:4], rel=1e-3)
+    assert noise.times(2).ufl_shape == (1, 4) and "4 modes" in repr(noise)
+
+
+def test_a_scalar_problem_takes_one_field():
+    mesh, material = box(2), sewave.Material(0, 1)
+    noise, path = KarhunenLoeve(mesh, Matern(0.5), modes=3), sewave.BrownianPath.draw(1, 2, modes=3)
+    problems = [
+        sewave.Problem(mesh, material, scalar=True, diffusion=diffusion)
+        for diffusion in (lambda u, t: 2 * noise.times(t), lambda u, t: 2 * t * noise.functions)
+    ]
+    ours, plain = (sewave.solve(problem, path).energy[-1] for problem in problems)
+    assert problems[0].modes == 3 and plain > 0 and ours == pytest.approx(plain, rel=1e-12)
 
 
 BAD = [

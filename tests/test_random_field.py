@@ -37,7 +37,7 @@ def assert_covariance(values, exact):
         (1, Matern(2.0, 0.2, variance=3)),
         (1, SquaredExponential(0.01)),
         (2, Matern(50.0, 0.5, variance=0.1)),
-        (2, Matern(1.0, 0.2)),
+        pytest.param(2, Matern(1.0, 0.2), marks=pytest.mark.slow),
         (2, SquaredExponential(1.0)),
         pytest.param(3, Matern(1.0, 1.0), marks=pytest.mark.slow),
     ],

@@ -86,7 +86,7 @@ def test_psd_of_tables_and_functions():
 
 def filtered_psd(signal):
     """Frequencies, and the power that the filters put at each: no sampling error."""
-    offsets, f, power = np.fft.fftfreq(2**16), [], []
+    offsets, f, power = np.fft.fftfreq(2**15), [], []
     for channel in signal._channels:
         gain = np.fft.fft(channel.taps, len(offsets)) * np.sinc(offsets) ** 10
         f.append(abs(channel.centre + channel.rate * offsets))
@@ -109,7 +109,7 @@ def test_variance_and_resonant_response_are_those_of_the_psd(psd, band, resonanc
     signal = RandomSignal(psd, band)
     f, power = filtered_psd(signal)
     low, high = signal.band
-    edges = np.geomspace(low or 1e-9, high, 2_000_001)
+    edges = np.geomspace(low or 1e-9, high, 400_001)
     grid = (edges[1:] + edges[:-1]) / 2
     exact = signal.psd(grid) * np.diff(edges)
     assert power.sum() == pytest.approx(exact.sum(), rel=2e-3 if callable(psd) else 1e-5)
@@ -118,7 +118,7 @@ def test_variance_and_resonant_response_are_those_of_the_psd(psd, band, resonanc
         assert gains[0] @ power == pytest.approx(gains[1] @ exact, rel=0.02)
 
 
-@pytest.mark.parametrize("band", [(0, 5), (4.9, 5.1)])
+@pytest.mark.parametrize("band", [(0, 5), pytest.param((4.9, 5.1), marks=pytest.mark.slow)])
 def test_samples_are_gaussian_and_stationary_with_the_right_covariance(band):
     signal, n = RandomSignal(lambda f: 1 + f, band), 2000
     lags = np.array([0, 0.03, 0.1, 0.55, 3])

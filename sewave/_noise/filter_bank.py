@@ -24,7 +24,7 @@ Share = Callable[[Array], Array]  # of the PSD that a channel carries, at each f
 
 _DEGREE = 9  # at two knots a period, the spline's images are below 2e-5 in amplitude
 _RATIO = 8.0  # between the frequencies at which channels hand over
-_TAPS = (64, 128, 256, 512, 1024, 2048, 4096)  # tried in turn, before a channel is split
+_TAPS = (64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096)  # tried before a split
 _MISPLACED = 2e-4  # share of a channel's variance allowed on the wrong side of a frequency
 _DEEPEST = 40  # splits
 _CHUNK = 2**14  # knots filtered at once

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
+from sewave._base.display import Summarised, Summary, counted
 from sewave._mesh.domain import Domain
 from sewave._mesh.spaces import function_space, new_function
 from sewave._noise.covariance import Kernel, checked_kernel
@@ -16,7 +17,7 @@ from sewave._noise.eigenmodes import expansion_for, modes_carrying
 from sewave._noise.nodes import Nodes, mesh_of, renumbered
 
 
-class KarhunenLoeve:
+class KarhunenLoeve(Summarised):
     """The Q-Wiener process W(x, t) = sum_k functions[k](x) W_k(t) with a given covariance.
 
     Collective on the mesh's communicator. The modes do not depend on the mesh's numbering or
@@ -75,6 +76,14 @@ class KarhunenLoeve:
         self.functions = new_function(space, "modes")
         self.functions.x.array[:] = renumbered(nodes.space, kept.values, space).ravel()
         self.functions.x.scatter_forward()
+
+    def _summary(self) -> Summary:
+        values = self.eigenvalues
+        return Summary(
+            f"KarhunenLoeve: {counted(len(values), 'mode')}, "
+            f"with {100 * self.captured:.4g} % of the variance",
+            [f"eigenvalues from {values[0]:.4g} to {values[-1]:.4g}"],
+        )
 
     def times(self, amplitude: Expr | float | Sequence[Expr | float] | Array) -> Expr:
         """Return the UFL diffusion matrix of this noise times `amplitude`. Local.

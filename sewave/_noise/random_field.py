@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from sewave._base.checks import Array, integer
 from sewave._base.cores import sharing_cores
+from sewave._base.display import Summary
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.domain import Domain
 from sewave._mesh.spaces import function_space
@@ -44,6 +45,13 @@ class RandomField(fem.Function):
             )
         self._expansions: dict[int, tuple[fem.FunctionSpace, Array]] = {}  # by degree
         super().__init__(function_space(mesh, ("Lagrange", 1)), name="random_field")
+
+    def __str__(self) -> str:  # UFL hashes `repr`, which must stay as it is
+        kernel = getattr(self._kernel, "__name__", self._kernel)
+        return f"RandomField({kernel}{f', modes={self._modes}' if self._modes else ''})"
+
+    def _repr_html_(self) -> str:
+        return Summary(str(self)).html()
 
     def sampler(self, space: fem.FunctionSpace) -> Callable[[np.random.Generator], Array]:
         """Return a function that draws one sample at this rank's nodes of a Lagrange `space`.
