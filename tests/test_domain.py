@@ -35,6 +35,13 @@ def test_groups_by_name_or_number(domain):
     assert domain.facets(5).dtype == np.int32
 
 
+def test_a_domain_prints_its_groups(domain):
+    lines = [line.split() for line in repr(domain).splitlines()]
+    assert lines[0] == ["Domain", "in", "2D:", "8", "cells", "(triangle)"]
+    assert ["grès", "5", "2"] in lines
+    assert ["top", "3", "2"] in lines
+
+
 def test_changing_a_result_leaves_the_domain_alone(domain):
     domain.cells(5)[:] = 1
     assert domain.cells(5).tolist() == [0, 2]

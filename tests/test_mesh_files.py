@@ -12,6 +12,8 @@ import pytest
 from sewave._base.compat import coordinate_dofmap
 from sewave._mesh.files import read_mesh
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 FORMATS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 every_format = pytest.mark.parametrize("form", FORMATS, ids=str)
 
@@ -29,7 +31,7 @@ ENTITIES = [
     (2, 2, [1, 3], [[5, 40, 11], [5, 11, 9]]),
 ]
 NAMES = [(1, 1, "left"), (1, 2, "l'interface"), (2, 1, "all"), (2, 2, "left"), (2, 3, "grès dur")]
-NAMES += [(0, 8, "corner"), (2, 6, "empty")]
+NAMES += [(0, 8, "corner")]
 
 
 def msh(form=FORMATS[0], nodes=NODES, entities=ENTITIES, names=NAMES, claim=(None, None)):
@@ -95,6 +97,7 @@ def check_squares(domain):
     assert len(domain.mesh.geometry.x) == 6
     assert domain.regions == {"all": 1, "left": 2, "grès dur": 3}
     assert domain.boundaries == {"left": 1, "l'interface": 2, 4: 4}
+    assert middles(domain, 0, domain.vertices("corner")) == [[0, 0]]
     original = domain.mesh.topology.original_cell_index
     assert sorted(original[domain.cells("all")]) == [0, 1, 2, 3]
     assert sorted(original[domain.cells("left")]) == [0, 1]
@@ -288,12 +291,113 @@ def test_damaged_xdmf(read, tmp_path):
         read_mesh(path)
 
 
+@every_format
+def test_a_1d_mesh_is_read_unless_a_group_may_be_forgotten(read, form):
+    nodes = {1: (0, 0, 0), 2: (1, 0, 0), 3: (3, 0, 0)}
+    bar = [(0, 15, [1], [[3]]), (1, 1, [2], [[1, 2], [3, 2]])]
+    assert read(msh(form, nodes, [(1, 1, [], bar[1][3])], [])).mesh.geometry.dim == 1
+    with pytest.raises(ValueError, match="no 2D or 3D cells"):
+        read(msh(form, nodes, bar, [(2, 5, "plate")]))
+    if form[0] == "2.2":
+        with pytest.raises(ValueError, match=r"If a 1D mesh is meant, save it in format 4\.1"):
+            read(msh(form, nodes, bar, []))
+    else:
+        domain = read(msh(form, nodes, bar, [(0, 1, "tip")]))
+        assert middles(domain, 0, domain.facets("tip")) == [[3]]
+        assert middles(domain, 1, domain.cells(2)) == [[0.5], [2]]
+
+
+def test_what_gmsh_leaves_out_draws_a_warning(read):
+    text = msh(FORMATS[2])
+    counts = b"$Entities\n1 4 2 0\n"
+
+    def drawn(more):
+        unmeshed = b"9 0 0 0 0 0 0 0 0\n$EndEntities"
+        return text.replace(counts, b"$Entities\n" + more).replace(b"$EndEntities", unmeshed)
+
+    for data, warning in [
+        (msh(names=[*NAMES, (2, 6, "clay")]), "hold nothing: 'clay'"),
+        (drawn(b"1 4 2 1\n"), "has a volume, but only a face"),
+        (drawn(b"1 4 3 0\n"), r"surfaces \[9\] of its model were not saved"),
+        (text + b"$Periodic\n1\n1 2 3\n0\n0\n$EndPeriodic\n", r"\$Periodic section is ignored"),
+        (msh(**plus((1, 1, [], [[3, 11]]))), r"1 of its elements, as at \(1, 0.5\), are no side"),
+        (msh(**plus((0, 15, [5], [[99], [5]]))), "group 5 is left out"),
+    ]:
+        with pytest.warns(UserWarning, match=warning):
+            check_squares(read(data))
+
+
+def test_padded_versions_and_parametric_nodes(read):
+    check_squares(read(msh().replace(b"2.2 0", b"2.200000 0")))
+    check_squares(read(msh(FORMATS[2]).replace(b"4.1 0", b"4.100000 0")))
+    plain = b"".join(b"%d %d %d %d\n" % (n, *x) for n, x in NODES.items())
+    extras = [b"0 1", b"1 2 .5", b"2 1 .5 .5", b"3 1"] * 2
+    lines = b"".join(b"%b %b\n" % pair for pair in zip(plain.splitlines(), extras, strict=False))
+    check_squares(read(msh().replace(plain, lines).replace(b"Nodes", b"ParametricNodes")))
+    plain = b"".join(b"%d %d %d\n" % x for x in NODES.values())
+    data = msh(FORMATS[2]).replace(b"\n2 1 0 7\n", b"\n2 1 1 7\n")
+    check_squares(read(data.replace(plain, plain.replace(b"\n", b" .5 .5\n"))))
+
+
+def grid(kind, nodes, points=None, tags=None, options=""):
+    """Return an XDMF grid. With no points it refers to those of the mesh."""
+
+    def item(values):
+        values = np.array(values)
+        size, text = (" ".join(map(str, part)) for part in (values.shape, values.ravel()))
+        return f'<DataItem Dimensions="{size}">{text}</DataItem>'
+
+    geometry = '<Geometry Reference="XML">/Xdmf/Domain/Grid/Geometry</Geometry>'
+    if points:
+        geometry = f"<Geometry>{item(points)}</Geometry>"
+    marks = f'<Attribute Name="f" Center="Cell">{item(tags)}</Attribute>' if tags else ""
+    return (
+        f'<Grid><Topology Type="{kind}" {options}>{item(nodes)}</Topology>{geometry}{marks}</Grid>'
+    )
+
+
+def xdmf(*grids):
+    return f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>".encode()
+
+
+HALVES = [[1, 2, 3], [1, 3, 4]]
+SPARE = [(9, 9, 0), *SQUARE]
+
+
+def test_xdmf_offsets_references_and_collections(read):
+    mesh = grid("Triangle", HALVES, [*SQUARE, (9, 9, 0)], options='BaseOffset="1"')
+    domain = read(xdmf(mesh, grid("PolyLine", [[0, 3]], tags=[1])), "part.xdmf")
+    assert sorted(domain.mesh.geometry.x.tolist()) == sorted(map(list, SQUARE))
+    assert middles(domain, 1, domain.facets(1)) == [[0, 0.5]]
+    grids = mesh + grid("Triangle", HALVES, [(x + 5, y, z) for x, y, z in SPARE])
+    series = read(xdmf(f'<Grid CollectionType="Temporal">{grids}</Grid>'), "part.xdmf")
+    assert series.mesh.geometry.x.max() == 1
+    with pytest.raises(ValueError, match="must hold one mesh"):
+        read(xdmf(f'<Grid CollectionType="Spatial">{grids}</Grid>'), "part.xdmf")
+
+
+def test_the_facet_file_of_a_pair(tmp_path):
+    cells, facets = tmp_path / "cells.xdmf", tmp_path / "facets.xdmf"
+    cells.write_bytes(xdmf(grid("Triangle", HALVES, SPARE)))
+    for nodes, points in [([1, 2], SPARE), ([1, 2], None), ([1, 0], [(1, 0), (0, 0)])]:
+        facets.write_bytes(xdmf(grid("Polyline", [nodes], points, [7])))
+        domain = read_mesh(cells, facets=facets)
+        assert middles(domain, 1, domain.facets(7)) == [[0.5, 0]]
+    for other, cause in [
+        (grid("Polyline", [[0, 1]], [(2, 0), (0, 0)], [7]), r"node at \(2, 0\).* not of one mesh"),
+        (grid("Triangle", HALVES, SPARE, [1, 2]), "no tagged elements of dimension 1"),
+    ]:
+        facets.write_bytes(xdmf(other))
+        with pytest.raises(ValueError, match=cause):
+            read_mesh(cells, facets=facets)
+
+
 def strip(n):
     """Return `n` squares in a row, with a region on the first, and all upright sides tagged."""
     nodes = {2 * i + j + 1: (i, j, 0) for i in range(n + 1) for j in (0, 1)}
     cells = [[k, k + 2, k + 3, k + 1] for k in range(1, 2 * n, 2)]
     sides = [[k, k + 1] for k in range(1, 2 * n + 2, 2)]
-    entities = [(1, 1, [1, 2], sides[:1]), (1, 1, [2], sides[1:])]
+    entities = [(0, 15, [4], [[2 * n + 2]]), (1, 1, [1, 2], sides[:1]), (1, 1, [2], sides[1:])]
     entities += [(2, 3, [1, 2], cells[:1]), (2, 3, [2], cells[1:])]
     return msh(FORMATS[0], nodes, entities, [(1, 1, "end"), (2, 1, "first")])
 
@@ -311,6 +415,7 @@ def check_ranks(folder):
         assert domain.cells("first").tolist() == np.flatnonzero(original == 0).tolist()
         sides = [x for x, _ in middles(domain, 1, domain.facets(2))]
         assert sides == sorted({*original, *(original + 1)})
+        assert middles(domain, 0, domain.vertices("point 4")) == [[n, 1]] * (n - 1 in original)
         for key, count in (("end", 1), (2, n + 1)):
             owned = domain.facets(key) < topology.index_map(1).size_local
             assert comm.allreduce(owned.sum()) == count

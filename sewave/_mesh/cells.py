@@ -43,14 +43,14 @@ class Cells:
         labels = row_labels(np.sort(listed[:, : self.shape.vertices]))
         is_first = labels == np.arange(len(labels))
         cell_of = (np.cumsum(is_first) - 1)[labels]
-        self.regions = {label: np.unique(cell_of[rows]) for label, rows in members(blocks).items()}
+        self.regions = {label: distinct(cell_of[rows]) for label, rows in members(blocks).items()}
 
-        distinct = listed[is_first]
+        kept = listed[is_first]
         used = np.zeros(len(points), dtype=bool)
-        used[distinct] = True
+        used[kept] = True
         self.renumbered = np.where(used, np.cumsum(used) - 1, -1)
         order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self.shape.name), listed.shape[1])
-        self.nodes = np.ascontiguousarray(self.renumbered[distinct[:, order]])
+        self.nodes = np.ascontiguousarray(self.renumbered[kept[:, order]])
         if dim == 1:
             _check_straight(points)
         self.x = _coordinates(points[used], dim)
@@ -92,6 +92,12 @@ def members(blocks: list[Block]) -> dict[Label, Integers]:
                 parts.setdefault(label, []).append(start + rows)
         start += len(block.nodes)
     return {label: np.concatenate(rows) for label, rows in parts.items()}
+
+
+def distinct(values: Integers) -> Integers:
+    """As `np.unique`, which since NumPy 2.3 hashes, and is ten times slower on a mesh's indices."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
 
 
 def row_labels(rows: Integers) -> Integers:

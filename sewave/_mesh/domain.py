@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from sewave._base.compat import tags_belong_to
+from sewave._base.display import Summarised, Summary, Table, counted
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.entities import Indices, count
 from sewave._mesh.selection import (
@@ -35,7 +36,7 @@ class Group(NamedTuple):
     entities: Indices
 
 
-class Domain:
+class Domain(Summarised):
     """A DOLFINx mesh with its regions (of cells), boundaries (of facets) and named points.
 
     A selector is a function such as `lambda x: np.isclose(x[0], 0)`, from coordinates of shape
@@ -94,6 +95,7 @@ class Domain:
         self.cell_tags, self.regions = cells.tags, cells.numbers
         self.facet_tags, self.boundaries = facets.tags, facets.numbers
         self.points = tuple(self._points)
+        self._point_counts = [count(mesh, 0, found.vertices) for found in self._points.values()]
 
     def cells(self, key: str | int) -> Indices:
         """Return the sorted local cells of a region, ghosts included. Any rank may call.
@@ -132,6 +134,19 @@ class Domain:
             ValueError: If no points have this name.
         """
         return self._point_set(key).edges.copy()
+
+    def _summary(self) -> Summary:
+        topology = self.mesh.topology
+        cells = counted(topology.index_map(topology.dim).size_global, "cell")
+        points = [(name, f"{n:,}") for name, n in zip(self.points, self._point_counts, strict=True)]
+        tables = [
+            Table(("region", "number", "cells"), self._cells.rows()),
+            Table(("boundary", "number", "facets"), self._facets.rows()),
+            Table(("points", "vertices"), points),
+        ]
+        return Summary(
+            f"Domain in {self.mesh.geometry.dim}D: {cells} ({topology.cell_name()})", tables
+        )
 
     def _point_set(self, key: str) -> PointSet:
         found = _named(self._points, key)
@@ -180,6 +195,7 @@ class _Groups:
                     f"but the numbers in the tags are {sorted(tagged)}"
                 )
         self.numbers |= {n: n for n in sorted(tagged - set(self.numbers.values()))}
+        self._counts = {n: count(mesh, dim, self._local(n)) for n in sorted(self.numbers.values())}
         self.tags = tags if tagged == set(self.numbers.values()) else self._tags(mesh, dim)
 
     def find(self, kind: str, key: Key, also: str = "") -> Indices:
@@ -192,6 +208,10 @@ class _Groups:
         known = ", ".join(str(n) if k == n else f"{k!r} ({n})" for k, n in self.numbers.items())
         raise ValueError(f"no {kind} {key!r}: the mesh has {known or 'none'}{also}")
 
+    def rows(self) -> list[tuple[Key, int, str]]:
+        """Return the key, the number and the size of each group."""
+        return [(key, n, f"{self._counts[n]:,}") for key, n in self.numbers.items()]
+
     def _add(self, key: Key, group: Group) -> None:
         self.numbers[key] = group.number
         self._members[group.number] = group.entities
@@ -201,11 +221,10 @@ class _Groups:
 
     def _tags(self, mesh: Mesh, dim: int) -> MeshTags:
         """Tag each entity with the smallest group that holds it, then with the lowest number."""
-        parts = {number: self._local(number) for number in sorted(self.numbers.values())}
-        numbers = sorted(parts, key=lambda number: count(mesh, dim, parts[number]))
-        listed = np.concatenate([parts[number] for number in numbers])
-        values = np.repeat(np.array(numbers, dtype=np.int32), [len(parts[n]) for n in numbers])
-        entities, first = np.unique(listed, return_index=True)
+        numbers = sorted(self._counts, key=lambda number: (self._counts[number], number))
+        parts = [self._local(number) for number in numbers]
+        values = np.repeat(np.array(numbers, dtype=np.int32), [len(part) for part in parts])
+        entities, first = np.unique(np.concatenate(parts), return_index=True)
         return dolfinx.mesh.meshtags(mesh, dim, entities, values[first])
 
 

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from sewave._base.checks import Array
 from sewave._base.compat import create_mesh
 from sewave._base.parallel import together
-from sewave._mesh.cells import Cells, find_rows
+from sewave._mesh.cells import Cells, distinct, find_rows
 from sewave._mesh.contents import Integers
 from sewave._mesh.domain import Domain, Group
 from sewave._mesh.entities import Indices, vertex_nodes, vertices_of
@@ -119,4 +119,4 @@ def _find_all(local: Integers, groups: list[Integers]) -> list[Indices]:
         return []
     found = find_rows(local, np.concatenate(groups))
     parts = np.split(found, np.cumsum([len(rows) for rows in groups])[:-1])
-    return [np.unique(part[part >= 0]).astype(np.int32) for part in parts]
+    return [distinct(part[part >= 0]).astype(np.int32) for part in parts]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sewave._mesh.cells import Cells, find_rows
+from sewave._mesh.cells import Cells, distinct, find_rows
 from sewave._mesh.contents import Block, Contents, Integers, Label, position
 
 Mask = NDArray[np.bool_]
@@ -69,7 +69,7 @@ def _surface_groups(contents: Contents, cells: Cells) -> dict[Label, Integers]:
                 parts.setdefault(label, []).append(found[rows])
         loose.append(block.vertices[found < 0])
     _note_loose(contents, loose, "side")
-    return {label: np.unique(np.concatenate(rows)) for label, rows in parts.items()}
+    return {label: distinct(np.concatenate(rows)) for label, rows in parts.items()}
 
 
 def _point_groups(contents: Contents, cells: Cells) -> dict[Label, Points]:
@@ -92,7 +92,7 @@ def _point_groups(contents: Contents, cells: Cells) -> dict[Label, Points]:
     is_vertex = np.append(_vertex_mask(cells), False) if parts else np.zeros(0, dtype=bool)
     groups = {}
     for label, elements in parts.items():
-        vertices = np.unique(np.concatenate([rows.ravel() for rows in elements]))
+        vertices = distinct(np.concatenate([rows.ravel() for rows in elements]))
         pairs = [np.sort(rows) for rows in elements if rows.shape[1] == 2]
         if len(vertices) and is_vertex[vertices].all():
             groups[label] = Points(vertices, np.vstack([np.empty((0, 2), dtype=np.int64), *pairs]))
@@ -109,8 +109,8 @@ def _node_set(cells: Cells, nodes: Integers) -> Integers | Points:
     vertices = np.flatnonzero(member & _vertex_mask(cells))
     filled = np.flatnonzero(member[cells.nodes][:, cells.entity_nodes(cells.shape.dim - 1)].all(2))
     for rows in (filled[cells.cells_at_side[filled] == 1], filled):
-        if len(rows) and len(np.unique(cells.sides[rows])) == len(vertices):
-            return np.unique(cells.facet_of_side[rows])
+        if len(rows) and len(distinct(cells.sides[rows])) == len(vertices):
+            return distinct(cells.facet_of_side[rows])
     return Points(vertices, _edges_among(cells, member, whole=True))
 
 
@@ -125,7 +125,7 @@ def _same_vertices(
     held = [cells.sides[rows].ravel() for label, rows in facets.items() if label.name == name]
     held += [found.vertices for label, found in points.items() if label.name == name]
     vertices = np.flatnonzero(_mask(cells, nodes) & _vertex_mask(cells))
-    return np.array_equal(np.unique(np.concatenate(held)), vertices)
+    return np.array_equal(distinct(np.concatenate(held)), vertices)
 
 
 def _numbered(groups: dict[Label, Integers]) -> dict[str | int, Numbered]:
@@ -198,4 +198,4 @@ def _note_loose(contents: Contents, loose: list[Integers], part: str) -> None:
 
 
 def _place(contents: Contents, elements: Integers) -> str:
-    return position(contents.points[elements[0]].mean(axis=0))
+    return position(contents.points[elements[0], : contents.dim].mean(axis=0))

@@ -9,7 +9,7 @@ import scipy.spatial
 from numpy.typing import NDArray
 
 from sewave._base.checks import Array
-from sewave._mesh.cells import Cells
+from sewave._mesh.cells import Cells, distinct
 from sewave._mesh.contents import Integers, position
 
 Mask = NDArray[np.bool_]
@@ -153,7 +153,7 @@ def _suspects(cells: Cells, skin: Integers) -> Integers:
     graph = scipy.sparse.csr_matrix(links, shape=(count, count))
     bodies, body = scipy.sparse.csgraph.connected_components(graph, directed=False)
     if bodies == 1:
-        return np.unique(skin)
+        return distinct(skin)
     if bodies > 16:  # a pass for each would cost more than it saves
         return np.arange(count)
     suspect = np.zeros(count, dtype=bool)

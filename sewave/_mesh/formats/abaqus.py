@@ -35,7 +35,7 @@ _TYPES = [
     (_PLANE + "65?", "CPE6", 6),
     (_PLANE + "8", "S8R", 8),
     (_PLANE + "9", "S9R5", 9),
-    (r"T[23]D2|B[23]1|R2D2|[AD]C1D2", "T3D2", 2),
+    (r"T[23]D2|B[23][13]|R2D2|[AD]C1D2", "T3D2", 2),
     (r"T[23]D3|B[23]2|[AD]C1D3", "T3D3", 3),
 ]
 _CONNECTORS = re.compile(r"MASS|ROTARYI|SPRING.*|DASHPOT.*|CONN[23]D2|DCOUP[23]D|GAP.*")
@@ -118,6 +118,8 @@ def _elements(keyword: Keyword) -> tuple[str, Integers]:
     if not known:
         raise ValueError(f"its element type, {kind}, is not supported. If it is a solid, {CONVERT}")
     spelling, width = known[0]
+    if kind.startswith("B33") and len(fields(keyword.lines[0].rstrip(","))) == 4:
+        spelling, width = "T3D3", 3  # how meshio writes a line of three nodes
     values = np.array(" ".join(keyword.lines).replace(",", " ").split(), dtype=np.int64)
     if len(values) % (width + 1):
         raise ValueError(f"its {kind} elements are truncated, or have not {width} nodes each")

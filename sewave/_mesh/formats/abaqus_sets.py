@@ -97,7 +97,10 @@ def add_sets(
         if keyword.name != "SURFACE":
             continue
         kind = keyword.options.get("TYPE", "ELEMENT").upper()
-        if kind == "NODE":
+        if keyword.options.keys() & {"COMBINE", "CROP"}:
+            name = name_of(keyword.option("NAME"), contents.notes)
+            contents.notes.append(f"the surface {name!r} is left out: it is made of other surfaces")
+        elif kind == "NODE":
             names = [fields(line)[0] for line in keyword.lines]
             nodes.add(keyword, keyword.option("NAME"), nodes.resolve(keyword, names))
         elif kind == "ELEMENT":

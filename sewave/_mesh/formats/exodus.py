@@ -66,7 +66,7 @@ def _read(file: "Dataset") -> Contents:
         block.group_all(_label(file, "eb", number, "block", contents.notes))
         if block.nodes.shape[1] == 27:
             block.nodes[:] = block.nodes[:, _HEXAHEDRON_27]
-    shells = [_is_shell(file, number) for number in numbers]
+    shells = _shells(file, numbers, contents)
     side_sets: list[Block] = []
     for number in _present(file, "elem_ss"):
         label = _label(file, "ss", number, "side set", contents.notes)
@@ -107,10 +107,24 @@ def _spelling(kind: str, width: int) -> str:
     return {2: "BEAM", 3: "TRI"}.get(width, "QUAD") if start == "SHE" else _TYPES[start]
 
 
-def _is_shell(file: "Dataset", number: int) -> bool:
-    """Tell whether the sides of a block's elements are counted from their two faces on."""
-    kind = file[f"connect{number}"].elem_type.upper()
-    return "SHELL" in kind or (kind.startswith("TRI") and len(file.dimensions["num_dim"]) == 3)
+def _shells(file: "Dataset", numbers: list[int], contents: Contents) -> list[bool]:
+    """Tell for each block whether its elements' two faces count as sides, ahead of their edges.
+
+    Triangles with three coordinates are shells to Cubit, but not to every program.
+    """
+    kinds = [file[f"connect{number}"].elem_type.upper() for number in numbers]
+    unsure = [
+        kind.startswith("TRI") and "SHELL" not in kind and len(file.dimensions["num_dim"]) == 3
+        for kind in kinds
+    ]
+    highest = max((file[f"side_ss{n}"][:].max() for n in _present(file, "side_ss")), default=0)
+    if any(unsure) and contents.dim == 2 and 0 < highest <= 3:
+        contents.notes.append(
+            "its triangles have three coordinates, so sides 1 to 3 may be those of shells; they "
+            "are read as the three edges. Export it in two dimensions to be sure"
+        )
+        return ["SHELL" in kind for kind in kinds]
+    return ["SHELL" in kind or shell for kind, shell in zip(kinds, unsure, strict=True)]
 
 
 def _side_set(

@@ -96,13 +96,16 @@ def read_gmsh(path: Path) -> Contents:
             groups.pop(0, None)  # means "in no group"
         for number, rows in groups.items():
             block.groups[Label(number, names.get((block.dim, number), ""))] = rows
-    _check_nothing_is_left_out(contents, entities, names)
+    saved = {(block.dim, int(own[0])) for block, own in zip(contents.blocks, tags, strict=False)}
+    _check_nothing_is_left_out(contents, entities, names, saved)
     if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
         contents.notes.append("its $Periodic section is ignored: the matched sides are not tied")
     return contents
 
 
-def _check_nothing_is_left_out(contents: Contents, entities: Entities, names: Names) -> None:
+def _check_nothing_is_left_out(
+    contents: Contents, entities: Entities, names: Names, saved: set[tuple[int, int]]
+) -> None:
     """Look for what gmsh leaves out: elements in no group, or with Mesh.SaveAll all groups."""
     dim = contents.dim
     drawn = max((d for d, _ in [*entities, *names]), default=0)
@@ -117,6 +120,11 @@ def _check_nothing_is_left_out(contents: Contents, entities: Entities, names: Na
         contents.notes.append(
             "its model has a volume, but only a face of it was saved, and is read as a 2D mesh: "
             "for the solid, mesh in 3D and put the volume in a physical group"
+        )
+    elif grouped and (unsaved := [n for d, n in entities if d == dim and (d, n) not in saved]):
+        contents.notes.append(
+            f"the {('curves', 'surfaces', 'volumes')[dim - 1]} {unsaved} of its model were not "
+            "saved: put them in a physical group, or delete them if they are holes"
         )
     held = {(block.dim, label.number) for block in contents.blocks for label in block.groups}
     if empty := [repr(name) for key, name in names.items() if key not in held]:

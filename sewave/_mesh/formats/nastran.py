@@ -35,6 +35,9 @@ _OTHER_CELLS = re.compile(r"C(TET|HEX|PEN|PYR|TRI|TRA|QUA|PLST|SHEAR|IHEX|WEDGE|
 _CONNECTORS = re.compile(
     r"C(ELAS|DAMP|MASS|ONM|ONROD|BUSH|GAP|VISC|WELD|FAST|BEND|BEAM3).*|RB(E|AR).*|RROD|MPC"
 )
+# Properties that give stiffness to elements of these dimensions.
+_SECTIONS = dict.fromkeys(("PBAR", "PBARL", "PBEAM", "PBEAML", "PROD", "PTUBE"), 1)
+_SECTIONS |= dict.fromkeys(("PSHELL", "PCOMP"), 2)
 
 
 def read_nastran(path: Path) -> Contents:
@@ -58,7 +61,7 @@ def read_nastran(path: Path) -> Contents:
             raise ValueError(f"its cell type, {name}, is not supported")
         elif name.startswith("="):
             raise ValueError("it replicates cards with =: export it with every card written out")
-        elif _CONNECTORS.fullmatch(name):
+        elif name in _SECTIONS or _CONNECTORS.fullmatch(name):
             left_out.add(name)
     if not nodes or not elements:
         raise ValueError("it has no GRID cards or no elements: it is truncated, or no bulk data")
@@ -71,9 +74,10 @@ def read_nastran(path: Path) -> Contents:
     contents = Contents(mesh.points, blocks_of(mesh))
     for block, properties in zip(contents.blocks, mesh.cell_data["nastran:ref"], strict=True):
         block.groups.update(groups_by_tag(properties, untagged=0))
+    left_out -= {name for name, dim in _SECTIONS.items() if dim >= contents.dim}
     if left_out:
         contents.notes.append(
-            f"its {', '.join(sorted(left_out))} cards are left out: only the mesh is read"
+            f"its {', '.join(sorted(left_out))} cards are left out: only the solid mesh is read"
         )
     return contents
 

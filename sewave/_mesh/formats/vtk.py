@@ -34,11 +34,13 @@ def read_vtk(path: Path) -> Contents:
     """Read a legacy file."""
     data = plain_bytes(path.read_bytes())
     if not re.search(rb"(?i)[\r\n]\s*BINARY\s", data[:1024]):
-        data = name_of(plain_text(data), []).lstrip().encode() + b"\n"
+        data = name_of(plain_text(data), []).lstrip().encode()
     header, _, rest = data.partition(b"\n")
+    if re.search(rb"(?i)DATASET +(STRUCTURED|RECTILINEAR)", rest[:1024]):
+        header = b"# vtk DataFile Version 4.2"  # the same format, but meshio fails on it as 5.1
     data = header + b"\n\n" + rest.partition(b"\n")[2]  # the title may be in any code page
     claimed = re.findall(rb"(?i)\n\s*CELL_TYPES +(\d+)", data)
-    return _contents(read_bytes(meshio.vtk.read, data), claimed)
+    return _contents(read_bytes(meshio.vtk.read, data + b"\n"), claimed)  # gmsh omits the last
 
 
 def _contents(mesh: meshio.Mesh, claimed: list[bytes]) -> Contents:

@@ -60,19 +60,17 @@ def read_xdmf(path: Path, points: Array | None = None) -> Contents:
 
 
 def _grids(parent: Element) -> list[Element]:
-    """Return the grids that are no collections, of a series in time only the first."""
-    found: list[Element] = []
+    """Return the grids that are no collections. Of a series in time, only the first counts."""
     children = parent.findall("Grid")
-    in_time = parent.get("CollectionType", "").lower() == "temporal"
-    for grid in children[:1] if in_time else children:
-        found += _grids(grid) if grid.find("Grid") is not None else [grid]
-    # Fields in time beside a mesh are results, not tags.
-    plain = [grid for grid in children if grid.find("Grid") is None]
-    beside = [grid for grid in children if grid.get("CollectionType", "").lower() == "temporal"]
-    if any(grid.find("Geometry") is not None for grid in plain):
-        results = [grid for series in beside for grid in series.iter("Grid")]
-        return [grid for grid in found if grid not in results]
-    return found
+    if _is_series(parent):
+        children = children[:1]
+    elif any(grid.find("Geometry") is not None for grid in children):
+        children = [grid for grid in children if not _is_series(grid)]  # results beside the mesh
+    return [leaf for grid in children for leaf in _grids(grid) or [grid]]
+
+
+def _is_series(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
 
 
 def _has_data(element: Element) -> bool:
