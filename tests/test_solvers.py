@@ -87,6 +87,7 @@ def test_preonly_is_a_direct_solve_even_where_memory_picks_an_iteration(backend,
     [
         {"ksp_type": "preonly", "pc_type": "jacobi"},
         {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": 1},
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "none", "ksp_max_it": 1},
     ],
 )
 def test_a_solver_that_tests_nothing_is_checked(options):

@@ -151,6 +151,18 @@ def test_a_submesh_samples_and_resumes(tmp_path):
         assert distance(estimate.field("u").mean, alone) < 1e-8
 
 
+def test_random_data_count_at_every_node(tmp_path):
+    mesh = box(n=24)
+
+    def pulse(size):
+        def data(x, rng):
+            return size * rng.normal(size=(2, 1)) * (np.hypot(x[0] - 0.5, x[1] - 0.25) < 0.01)
+
+        return wave(mesh, v0=sewave.RandomData(data), projection="interpolate"), {}
+
+    refused(tmp_path, pulse(1), pulse(5), "initial data")
+
+
 def test_a_function_in_a_term_counts_by_its_values(tmp_path):
     def scaled(value):
         mesh = box()

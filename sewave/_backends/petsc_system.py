@@ -111,13 +111,7 @@ class PetscSolver(PetscSystem):
         kind, preconditioner = self._ksp.getType(), self._ksp.getPC().getType()
         self.name = f"petsc {kind} {preconditioner}"
         self._ksp.setInitialGuessNonzero(kind not in ("preonly", "none"))
-        # These report success whatever they reach.
-        self._unchecked = preconditioner not in _EXACT and (
-            kind in ("preonly", "none")
-            or options.get("ksp_norm_type") == "none"
-            or options.get("ksp_convergence_test") == "skip"
-            or (kind == "richardson" and "ksp_max_it" in options)
-        )
+        self._exact = preconditioner in _EXACT
         with scoped(self.options):
             self._ksp.setUp()
 
@@ -135,7 +129,9 @@ class PetscSolver(PetscSystem):
             self._ksp.solve(self._b, self._x)
             if self._ksp.getConvergedReason() < 0:
                 raise LaneFailure(lane, f"the linear solver stopped with {reason_name(self._ksp)}")
-            if self._unchecked and not (left := self._residual()) <= 1e-8:
+            # This reason says only that the iterations ran, as with preonly or Richardson's.
+            untested = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+            if untested and not self._exact and not (left := self._residual()) <= 1e-8:
                 raise ValueError(
                     f"with these petsc_options ({self.name}) nothing tests convergence, and a "
                     f"solve left a relative residual of {left:.1g}: take pc_type lu, or ksp_type cg"

@@ -1,6 +1,7 @@
 """Saving, loading and pickling."""
 
 import copyreg
+import dataclasses
 import io
 import os
 import warnings
@@ -42,6 +43,13 @@ class Result(Summarised):
                         packed.write(stream)
                 except OSError as error:
                     raise OSError(f"cannot write {file}: {error.strerror or error}") from None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Give the fields that an earlier release's pickle lacks their defaults."""
+        for each in dataclasses.fields(self):  # type: ignore[arg-type]
+            if each.default_factory is not dataclasses.MISSING:
+                vars(self)[each.name] = each.default_factory()
+        vars(self).update(state)
 
     def __copy__(self) -> "Result":
         twin = object.__new__(type(self))

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from sewave._backends.initial import interpolate
+from sewave._backends.initial import STREAMS, interpolate
 from sewave._backends.stepper import Stepper
 from sewave._base.compat import coordinate_dofmap
 from sewave._base.parallel import together
@@ -111,7 +111,8 @@ class Identity(Digest):
             case Sampled():
                 return self._sampled(name, part)
             case RandomData():
-                return self._random_data(name, part, self._seed)
+                whole = [self._sampled(name, self._sample(name, part, i)) for i in range(4)]
+                return [self._random_data(name, part, self._seed), *whole]
             case Signal():
                 return [summary(part.times), summary(np.diff(part.times)), summary(part.values)]
             case RandomSignal():
@@ -190,6 +191,9 @@ class Identity(Digest):
         counts = np.zeros(self._of_cells(dim - 1).shape)
         np.add.at(counts, (rows[:, 0], rows[:, 1] if width > 1 else 0), 1)
         return self._by_cell(counts)
+
+    def _sample(self, name: str, data: RandomData, index: int) -> Sampled:
+        return Sampled(lambda x: data.function(x, random_stream(self._seed, index, STREAMS[name])))
 
     def _sampled(self, name: str, data: Sampled) -> object:
         """Return a callable's values at all the points that a projection takes."""
