@@ -147,6 +147,8 @@ def test_results_load_on_another_number_of_ranks(mpirun, tmp_path):
 def test_results_of_one_mesh_load_onto_one_mesh():
     one, other = sewave.load(STORED / "solution.h5"), sewave.load(STORED / "estimate.h5")
     assert one.u.function_space is other.field("u").mean.function_space
+    one.u.function_space.mesh.geometry.x[:] *= 2
+    assert sewave.load(STORED / "solution.h5").u.function_space.mesh.geometry.x.max() == 1
 
 
 def test_a_damaged_file_is_refused_or_right(tmp_path):

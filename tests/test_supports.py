@@ -130,6 +130,16 @@ def test_conflicts_are_refused(options, cause):
         sewave.Problem(square(), STEEL, **options)
 
 
+def test_flags_are_not_taken_for_values():
+    with pytest.raises(TypeError, match="not flags"):
+        sewave.Problem(square(), STEEL, supports={"left": (True, False)})
+
+
+def test_a_selector_that_joins_faces_warns_of_facets_that_bridge_them():
+    with pytest.warns(UserWarning, match="takes 2 facets"):
+        sewave.Domain(box(n=1), boundaries={"ends": lambda x: abs(x[0]) > 0.99})
+
+
 def test_a_brief_conflict_is_found_during_the_run():
     pulse = {"left": (0, 0), "top": lambda t: (ufl.conditional(abs(t - 0.5) < 0.01, 1, 0), None)}
     with pytest.raises(ValueError, match=r"at t = 0\.5"):

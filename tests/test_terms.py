@@ -31,6 +31,13 @@ def test_misleading_terms_are_refused(name, term, cause):
         wave(**{name: term})
 
 
+def test_arguments_that_are_named_for_something_else_are_warned_of():
+    with pytest.warns(UserWarning, match="'x' is the displacement"):
+        wave(drift=lambda x, t: -x)
+    with pytest.warns(UserWarning, match="'x' is the time"):
+        wave(base_acceleration=lambda x: [x, 0])
+
+
 def test_an_unused_second_argument_may_have_any_name():
     assert wave(drift=lambda u, v: -u).modes == 1
 

@@ -1,5 +1,6 @@
 """Finding regions, boundaries and points by position. Everything here is collective."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,6 +51,7 @@ def select_boundary(mesh: Mesh, label: str, selector: Selector) -> Indices | Poi
     picked = _at_midpoints(mesh, 0, label, selector)[vertices_of(mesh, dim)].all(axis=1)
     facets = where(picked & exterior_facets(mesh))
     if count(mesh, dim, facets):
+        _warn_of_bridges(mesh, label, selector, facets)
         return facets
     if dim > 0 and count(mesh, dim, where(picked & _at_midpoints(mesh, dim, label, selector))):
         raise ValueError(
@@ -57,6 +59,19 @@ def select_boundary(mesh: Mesh, label: str, selector: Selector) -> Indices | Poi
             "as facet_tags, or their vertices as points"
         )
     return select_points(mesh, label, selector)
+
+
+def _warn_of_bridges(mesh: Mesh, label: str, selector: Selector, facets: Indices) -> None:
+    """Warn of facets that are picked only since their vertices lie on other picked faces."""
+    dim = mesh.topology.dim - 1
+    sure, vertices = _at_midpoints(mesh, dim, label, selector)[facets], vertices_of(mesh, dim)
+    bridges = facets[~sure & np.isin(vertices[facets], vertices[facets[sure]]).all(axis=1)]
+    if number := count(mesh, dim, bridges):
+        warnings.warn(
+            f"{label} takes {number} facets whose vertices it picks but not their midpoints. If "
+            "it joins several faces, these may lie on others: name each face on its own",
+            stacklevel=5,
+        )
 
 
 def select_points(mesh: Mesh, label: str, selector: Selector) -> PointSet:

@@ -42,6 +42,8 @@ def read_supports(
                 f"{name} must give {size} values, one for each component and None for a free "
                 f"one, got {values!r}"
             )
+        if any(isinstance(value, bool | np.bool_) for value in values):
+            raise TypeError(f"{name} takes values, not flags: 0 holds a component, None frees it")
         read = [None if v is None else as_vector(name, terms.read(name, v), 1)[0] for v in values]
         found += [Support(name, part, tuple(read)) for part in boundary.parts(key)]
     return tuple(found)

@@ -25,6 +25,7 @@ from sewave._model.expressions import (
 from sewave._noise.signals import RandomSignal, SignalValue
 
 _VELOCITIES = {"v", "vel", "velocity", "ut", "u_t", "udot", "u_dot", "du", "dudt", "du_dt"}
+_NO_X = "For the position, use ufl.SpatialCoordinate(mesh)"
 _NO_VELOCITY = "it cannot depend on the velocity. For damping, give the Material rayleigh="
 
 
@@ -78,6 +79,10 @@ class Terms:
         value = self.read(name, value)
         if misnamed and depends_on(value, [self._time]):
             raise ValueError(mistake)
+        first = _parameters(term)[:1]
+        if first in (["t"], ["time"], ["x"]) and depends_on(value, [self.u]):
+            message = f"{name} takes (u, t), so its {first[0]!r} is the displacement. {_NO_X}"
+            warnings.warn(message, stacklevel=3)
         degree = self.u.ufl_element().embedded_subdegree
         if (order := derivative_order(value, self.u)) > degree:
             raise ValueError(
@@ -88,7 +93,11 @@ class Terms:
 
     def at_time(self, name: str, term: Any) -> Any:
         """Return `term(t)`, or a `term` that is no function, for `read`."""
-        return self._call(name, term, self.clock.t) if is_function(term) else term
+        if not is_function(term):
+            return term
+        if _parameters(term)[:1] == ["x"]:
+            warnings.warn(f"{name} takes t, so its 'x' is the time. {_NO_X}", stacklevel=4)
+        return self._call(name, term, self.clock.t)
 
     def read(self, name: str, value: object) -> Expr:
         """Return `value` as UFL in the equation's own symbols."""

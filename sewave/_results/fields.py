@@ -102,6 +102,9 @@ def mesh_from(geometry: Geometry, comm: MPI.Comm) -> Mesh:
     key = digest.hexdigest(), comm.py2f()
     mesh = _MESHES.get(key)
     known = mesh is not None and comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT)
+    if known and mesh is not None:  # a user may have moved it since
+        stored = x[np.asarray(mesh.geometry.input_global_indices)]
+        known = np.array_equal(mesh.geometry.x[:, : x.shape[1]], stored)
     if not all(comm.allgather(known)):
         share = slice(None if comm.rank == 0 else 0)
         domain = ufl.Mesh(geometry.nodes.element.make())
