@@ -86,7 +86,7 @@ def test_psd_of_tables_and_functions():
 
 def filtered_psd(signal):
     """Frequencies, and the power that the filters put at each: no sampling error."""
-    offsets, f, power = np.fft.fftfreq(2**15), [], []
+    offsets, f, power = np.fft.fftfreq(2**16), [], []
     for channel in signal._channels:
         gain = np.fft.fft(channel.taps, len(offsets)) * np.sinc(offsets) ** 10
         f.append(abs(channel.centre + channel.rate * offsets))
@@ -109,12 +109,12 @@ def test_variance_and_resonant_response_are_those_of_the_psd(psd, band, resonanc
     signal = RandomSignal(psd, band)
     f, power = filtered_psd(signal)
     low, high = signal.band
-    edges = np.geomspace(low or 1e-9, high, 400_001)
+    edges = np.geomspace(low or 1e-9, high, 2_000_001)
     grid = (edges[1:] + edges[:-1]) / 2
     exact = signal.psd(grid) * np.diff(edges)
     assert power.sum() == pytest.approx(exact.sum(), rel=2e-3 if callable(psd) else 1e-5)
     for resonance in resonances:  # with 1 % damping
-        gains = [1 / abs(resonance**2 - x**2 + 0.02j * resonance * x) ** 2 for x in (f, grid)]
+        gains = [1 / ((resonance**2 - x**2) ** 2 + (0.02 * resonance * x) ** 2) for x in (f, grid)]
         assert gains[0] @ power == pytest.approx(gains[1] @ exact, rel=0.02)
 
 
