@@ -5,6 +5,7 @@ Run it as `python demos/stability.py`, or under `mpirun`.
 
 import argparse
 import json
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -59,12 +60,17 @@ for scheme, column in zip(schemes, axes.T, strict=True):
     column[0].set_title(name := type(scheme).__name__)
     column[-1].set_xlabel("t")
     for steps in ladder:
-        estimate = sewave.monte_carlo(problem, T, steps, samples, scheme=scheme, moments=[2, 4])
+        # High moments have heavy tails. Note that in the row, in place of a warning each time.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "a few samples carry")
+            estimate = sewave.monte_carlo(problem, T, steps, samples, scheme=scheme, moments=[2, 4])
+        notes = [str(warning.message).partition(". ")[0] for warning in caught]
         ratio = T / steps / limit
         peaks = {key: estimate.mean[key].max() / estimate.mean[key][0] for key in moments}
         results.append({"scheme": name, "step / limit": ratio, **peaks})
         if first_rank:
             growth = ", ".join(f"{key} {peak:.3g}" for key, peak in peaks.items())
+            growth += "".join(f" ({note})" for note in notes)
             print(f"{name:14} step {ratio:4.1f} x limit; largest / initial: {growth}", flush=True)
         for panel, key in zip(column, moments, strict=True):
             panel.semilogy(estimate.times, estimate.mean[key], label=f"{ratio:.2g} x limit")
