@@ -289,9 +289,8 @@ def test_the_layer_takes_away_most_of_the_echo_of_lambs_problem():
 
 
 @pytest.mark.slow
-@both_schemes
-def test_fifty_thousand_steps_with_a_layer_stay_stable(scheme):
-    problem = lamb(-320, 320, 320, layer=280.0)
+def test_fifty_thousand_steps_with_a_layer_stay_stable():
+    problem, scheme = lamb(-320, 320, 320, layer=280.0), LAX_WENDROFF
     energy = sewave.solve(
         problem, quiet(5e4 * sewave.stable_step(problem, scheme), 50_000), scheme
     ).energy

@@ -18,6 +18,7 @@ from sewave._backends.operators import Operators
 from sewave._backends.spectral import backend as spectral_backend
 from sewave._backends.spectral.cells import Cells
 from sewave._backends.spectral.nodal import Diagonals, Term
+from sewave._backends.spectral.pool import Pool
 from sewave._backends.spectral.stiffness import Stiffness
 from sewave._base.compat import create_mesh
 
@@ -187,7 +188,9 @@ def test_stiffness_is_symmetric_and_leaves_rigid_motions_free(nx, ny, lanes, see
     random = np.random.default_rng(seed)
     space = fem.functionspace(box([nx, ny], "slanted"), ("Lagrange", 2, (2,)))
     cells, layout = Cells(space), Layout(space)
-    K = Stiffness(cells, layout, lanes, list(random.uniform(1, 2, (2, nx * ny, 9, lanes))))
+    K = Stiffness(
+        cells, layout, Pool(layout.rows, lanes), list(random.uniform(1, 2, (2, nx * ny, 9, lanes)))
+    )
     a, b = random.normal(size=(2, layout.rows, lanes))
     np.testing.assert_allclose((a * K(b)).sum(axis=0), (b * K(a)).sum(axis=0), atol=1e-10)
     assert ((a * K(a)).sum(axis=0) > 0).all()
@@ -197,7 +200,7 @@ def test_stiffness_is_symmetric_and_leaves_rigid_motions_free(nx, ny, lanes, see
 
 @given(st.integers(0, 70), st.sampled_from([1, 4, 16]), st.integers(0, 99))
 def test_diagonal_sums_are_those_of_numpy(rows, lanes, seed):
-    random, routines = np.random.default_rng(seed), Diagonals(rows, lanes)
+    random, routines = np.random.default_rng(seed), Diagonals(Pool(rows, lanes))
     a, b = empty(rows, lanes), empty(rows, lanes)
     a[:], b[:] = random.normal(size=(2, rows, lanes))
     for shape in ((rows, lanes), (rows, 1), (lanes,)):
@@ -205,3 +208,14 @@ def test_diagonal_sums_are_those_of_numpy(rows, lanes, seed):
         total = routines.sum([Term(2.0, a, d), Term(3.0, b), Term(1.0, None, d), Term(-1.0, a)])
         np.testing.assert_allclose(total, d * (2 * d * a + 3 * b) - a, atol=1e-12)
         np.testing.assert_allclose(routines.dots(a, b, d), (a * d * b).sum(axis=0), atol=1e-12)
+
+
+def test_a_pool_takes_memory_back_only_when_its_last_view_is_gone():
+    pool = Pool(5, 2)
+    view = pool.empty().reshape(-1)[3:]
+    view[:], start = 1.0, view.ctypes.data - 3 * 8
+    other = pool.empty()
+    other[:] = 2.0
+    assert (view == 1).all()
+    del view
+    assert pool.empty().ctypes.data == start

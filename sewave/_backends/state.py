@@ -35,6 +35,8 @@ class State:
 
     def product(self, matrix: str, field: str) -> Array:
         """Return a matrix times a field. The energies and the next steps share these."""
+        if field == "a":  # which serves once, and would only crowd the cache
+            return self._backend.multiply(matrix, self.a)
         if (matrix, field) not in self._products:
             self._products[matrix, field] = self._backend.multiply(matrix, getattr(self, field))
         return self._products[matrix, field]
@@ -53,7 +55,7 @@ class State:
         backend, motion = self._backend, self._backend.operators.motion
         return motion.values(derivative, self.inputs, backend.lanes) if motion.moving else None
 
-    @cached_property
+    @property
     def a(self) -> Array:
         """M^-1 (f - K u), which is the acceleration but for damping and noise."""
         return self._driven_by([])

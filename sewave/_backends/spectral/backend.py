@@ -17,6 +17,7 @@ from sewave._backends.operators import Operators
 from sewave._backends.plain import Assembler, Terms
 from sewave._backends.spectral.matrices import Matrices, Matrix
 from sewave._backends.spectral.nodal import Diagonals, NodalMatrix, NodalSolver, Term
+from sewave._backends.spectral.pool import Pool
 from sewave._base.checks import Array
 from sewave._base.parallel import together
 
@@ -44,9 +45,12 @@ class SpectralBackend(EnsembleBackend):
         self._per_lane = random and lanes > 1
         large = costs.sparsity.entries * costs.components**2 > _MOST_ASSEMBLED
         self._iterates = self._per_lane or (explicit and large and not self._users_solver)
-        with together(self.layout.comm):
-            self._diagonals = Diagonals(self.layout.rows, lanes)
-        self._new_matrices = Matrices(operators, lanes)
+        layout = self.layout
+        pool = Pool(layout.rows, lanes)
+        with together(layout.comm):
+            self._diagonals = Diagonals(pool)
+        ghosted = pool if layout.serial else Pool(layout.local_rows, lanes)
+        self._new_matrices = Matrices(operators, ghosted)
         self._matrices: dict[str, Matrix] = {} if random else self._new_matrices()
 
     def change_medium(self) -> None:

@@ -13,6 +13,7 @@ from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.spectral.cells import Cells
 from sewave._backends.spectral.nodal import NodalMatrix
 from sewave._backends.spectral.point_values import PointValues
+from sewave._backends.spectral.pool import Pool
 from sewave._backends.spectral.stiffness import Stiffness
 from sewave._base.checks import Array
 from sewave._base.jit import compile_form
@@ -38,8 +39,8 @@ class Matrix:
 class Matrices:
     """Makes the named matrices from the present values of the random fields. Collective."""
 
-    def __init__(self, operators: Operators, lanes: int) -> None:
-        self._operators, self._layout, self._lanes = operators, operators.layout, lanes
+    def __init__(self, operators: Operators, pool: Pool) -> None:
+        self._operators, self._layout, self._pool = operators, operators.layout, pool
         equation = operators.equation
         self._cells = Cells(equation.space)
         parts = {each.name: getattr(equation.medium, each.name) for each in fields(equation.medium)}
@@ -48,7 +49,7 @@ class Matrices:
         self._parts = {name: parts[name] for name in sorted(parts) if isinstance(parts[name], Expr)}
         random = [each.symbol for each in equation.fields]
         self._values = PointValues(self._cells, self._parts, random)
-        self._dashpots = None if equation.absorbing is None else Dashpots(operators, lanes)
+        self._dashpots = None if equation.absorbing is None else Dashpots(operators, pool.lanes)
 
     def __call__(self) -> dict[str, Matrix]:
         """Return "mass", "stiffness" and "damping".
@@ -73,13 +74,13 @@ class Matrices:
             springs = cells.lumped(gamma**2 * density)
             rate = 2 * gamma if rate is None else rate + 2 * gamma
         if "beta" in values:
-            viscous = Stiffness(cells, layout, self._lanes, [values["beta"][0] * m for m in moduli])
+            viscous = Stiffness(cells, layout, self._pool, [values["beta"][0] * m for m in moduli])
         damping = None if rate is None else NodalMatrix(self._rows(cells.lumped(rate * density)))
         if self._dashpots:
             damping = self._dashpots.added_to(damping)
         return {
             "mass": Matrix(None, NodalMatrix(mass)),
-            "stiffness": Matrix(Stiffness(cells, layout, self._lanes, moduli, springs), None),
+            "stiffness": Matrix(Stiffness(cells, layout, self._pool, moduli, springs), None),
             "damping": Matrix(viscous, damping),
         }
 
@@ -90,7 +91,7 @@ class Matrices:
     def _check(self, values: Values) -> None:
         fault = None
         if self._fault(values, slice(None)):
-            faults = ((k, self._fault(values, slice(k, k + 1))) for k in range(self._lanes))
+            faults = ((k, self._fault(values, slice(k, k + 1))) for k in range(self._pool.lanes))
             fault = next((lane, cause) for lane, cause in faults if cause)
         if found := [each for each in self._layout.comm.allgather(fault) if each]:
             raise LaneFailure(*min(found))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sewave._backends.ensemble.library import c_library
-from sewave._backends.layout import address, empty
+from sewave._backends.layout import address
+from sewave._backends.spectral.pool import Pool
 from sewave._base import native
 from sewave._base.checks import Array
 
@@ -27,14 +28,15 @@ class Term(NamedTuple):
 class Diagonals:
     """The routines of diagonal.c. A diagonal's shape is (rows, lanes), (rows, 1) or (lanes,)."""
 
-    def __init__(self, rows: int, lanes: int) -> None:
-        self._rows, self._lanes, width = rows, lanes, native.toolchain().width
+    def __init__(self, pool: Pool) -> None:
+        self._pool, self._lanes = pool, pool.lanes
+        lanes, width = pool.lanes, native.toolchain().width
         definitions = f"#define LANES {lanes}\n#define PERIOD {math.lcm(lanes, 4 * width)}"
         self._library = c_library("../spectral/diagonal.c", width, definitions)
 
     def sum(self, terms: Sequence[Term]) -> Array:
         """Return the sum as a new batch."""
-        total = empty(self._rows, self._lanes)
+        total = self._pool.empty()
         self._library.sum(len(terms), b"".join(map(self._pack, terms)), total.size, address(total))
         return total
 

@@ -8,6 +8,7 @@ import numpy as np
 from sewave._backends.ensemble.library import c_library, vector_width
 from sewave._backends.layout import Layout, address, empty
 from sewave._backends.spectral.cells import Cells
+from sewave._backends.spectral.pool import Pool
 from sewave._base import native
 from sewave._base.checks import Array
 
@@ -18,7 +19,7 @@ class Stiffness:
     Args:
         cells: The cells.
         layout: The rows of a batch.
-        lanes: The samples in a batch.
+        pool: Of batches with ghost rows.
         moduli: The shear modulus of a scalar field, (lam, shear), or the lower triangle of Voigt's
             matrix. Each is of shape (cells, points, lanes), with 1 where it does not vary.
         springs: A diagonal to add, as (local nodes, lanes or 1), or None.
@@ -28,11 +29,11 @@ class Stiffness:
         self,
         cells: Cells,
         layout: Layout,
-        lanes: int,
+        pool: Pool,
         moduli: Sequence[Array],
         springs: Array | None = None,
     ) -> None:
-        self._cells, self._layout, self._lanes = cells, layout, lanes
+        self._cells, self._layout, self._pool, lanes = cells, layout, pool, pool.lanes
         self._shear, self._springs = moduli[-1], springs
         by_cells = lanes == 1
         width = native.toolchain().width if by_cells else vector_width(lanes)
@@ -72,7 +73,7 @@ class Stiffness:
     def __call__(self, batch: Array) -> Array:
         """Return the product. Collective."""
         layout = self._layout
-        local, product = layout.ghosted(batch), empty(layout.local_rows, self._lanes)
+        local, product = layout.ghosted(batch), self._pool.empty()
         if not self._cells.count:
             product[:] = 0.0
         self._product(*self._arguments, address(local), address(product))

@@ -1,0 +1,167 @@
+"""A point force in an unbounded solid to 1 %: sewave, a DOLFINx leapfrog and Devito, on one core.
+
+    python benchmarks/waves.py [--devito PYTHON]
+
+Each figure is the least CPU time of three runs, with compiled code in the cache.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.integrate
+import ufl
+from dolfinx import fem
+from threadpoolctl import threadpool_limits
+
+import sewave
+from sewave._base.native import toolchain
+from sewave._mesh.points import point_matrix
+
+DENSITY, VP, VS, T, RECEIVER = 2000.0, 3297.849, 2222.536, 0.5, [500.0, 500.0]
+WAVELET = sewave.Ricker(18.0)
+Run = tuple[float, float, np.ndarray]  # seconds of set-up, seconds for each sample, the trace
+
+
+def error(trace: np.ndarray) -> float:
+    """Return the relative L2 distance from the exact trace."""
+    (x, z), times, s = RECEIVER, np.linspace(0, T, len(trace)), np.linspace(0, 2, 2001)
+    r = np.hypot(x, z)
+
+    def integral(c: float, weight: np.ndarray | float) -> np.ndarray:
+        a = (np.pi * 18.0 * (times[:, None] - r / c * np.cosh(s)) - 1.5 * np.pi) ** 2
+        return scipy.integrate.trapezoid((1 - 2 * a) * np.exp(-a) * weight, s) / c**2
+
+    D = integral(VP, np.sinh(s) ** 2) - integral(VS, np.sinh(s) ** 2)
+    g1, g2 = integral(VP, 1) + D, D - integral(VS, 1)
+    exact = np.column_stack([x * z * (g1 + g2), z**2 * g1 - x**2 * g2]) / (
+        2 * np.pi * DENSITY * r**2
+    )
+    return float(np.linalg.norm(trace - exact) / np.linalg.norm(exact))
+
+
+def box(cells: int) -> dolfinx.mesh.Mesh:
+    corners, kind = [[-467, -473], [973, 967]], dolfinx.mesh.CellType.quadrilateral
+    return dolfinx.mesh.create_rectangle(MPI.COMM_SELF, corners, [cells, cells], kind)
+
+
+def leapfrog(cells: int = 30, steps: int = 900) -> Run:
+    """Central differences with a GLL mass and a CSR matrix. No echo arrives, so no side absorbs."""
+    start, tau = time.process_time(), T / steps
+    space = fem.functionspace(box(cells), ("Lagrange", 4, (2,)))
+    w, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
+    dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 6})
+    strains = ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(psi)))
+    elasticity = DENSITY * ((VP**2 - 2 * VS**2) * ufl.div(w) * ufl.div(psi) + 2 * VS**2 * strains)
+    K = fem.assemble_matrix(fem.form(elasticity * dx)).to_scipy().tocsr()
+    K.data[abs(K.data) < 1e-12 * abs(K.data).max()] = 0
+    K.eliminate_zeros()
+    mass = fem.assemble_vector(fem.form(DENSITY * (psi[0] + psi[1]) * dx)).array
+    K.data *= np.repeat(tau**2 / mass, np.diff(K.indptr))
+    source, receiver = (point_matrix(space, [p], "a point") for p in ([0, 0], RECEIVER))
+    rows = 2 * source.indices + 1
+    push = tau**2 * source.data / mass[rows]
+    u, du, trace = np.zeros(len(mass)), np.zeros(len(mass)), np.zeros((steps + 1, 2))
+    ready = time.process_time()
+    for step in range(steps):
+        du -= K @ u
+        du[rows] += WAVELET(step * tau) * push
+        u += du
+        trace[step + 1] = receiver.data @ u.reshape(-1, 2)[receiver.indices]
+    return ready - start, time.process_time() - ready, trace
+
+
+def problem(cells: int, deviation: float = 0.0) -> sewave.Problem:
+    mesh, factor = box(cells), 1.0
+    if deviation:
+        factor = ufl.exp(deviation * sewave.RandomField(mesh, sewave.Matern(100.0, nu=0.5)))
+    material = sewave.Material.from_speeds(VP * factor, VS * factor, DENSITY)
+    force = sewave.PointForce([0, 0], [0, 1], WAVELET)
+    return sewave.Problem(mesh, material, degree=4, spectral=True, absorbing=True, forces=[force])
+
+
+def solve(scheme: sewave.Scheme, cells: int, steps: int) -> Run:
+    """The loop is timed between the first and the last call of a callback, which it pays for."""
+    start, marks = time.process_time(), []
+    result = sewave.solve(
+        problem(cells),
+        sewave.BrownianPath.draw(T, steps, 0),
+        scheme,
+        receivers=[RECEIVER],
+        callback=lambda *_: marks.append(time.process_time()),
+    )
+    loop = marks[-1] - marks[0]
+    return time.process_time() - start - loop, loop, result.traces[:, 0]
+
+
+def monte_carlo(steps: int, deviation: float = 0.0, samples: int = 48) -> Run:
+    """All that recurs with each batch counts, statistics included. The rest is set-up."""
+    start, marks = time.process_time(), {}
+    estimate = sewave.monte_carlo(
+        problem(27, deviation),
+        T,
+        steps,
+        samples,
+        scheme=sewave.LaxWendroff(),
+        receivers=[RECEIVER],
+        progress=lambda done, _: marks.setdefault(done, time.process_time()),
+    )
+    first = min(done for done in marks if done)
+    each = (marks[samples] - marks[first]) / (samples - first)
+    return time.process_time() - start - samples * each, each, estimate.traces.mean[:, 0]
+
+
+def devito(python: str) -> Run | None:
+    script = Path(__file__).with_name("point_force_devito.py")
+    done = subprocess.run([python, script], capture_output=True, text=True, check=False)
+    if done.returncode:
+        print(f"Devito did not run: {done.stderr.strip().splitlines()[-1]}")
+        return None
+    result = json.loads(done.stdout.splitlines()[-1])
+    return result["set_up"], result["loop"], np.array(result["trace"])
+
+
+def best(run: Callable[[], Run]) -> Run:
+    set_up, each, traces = zip(*(run() for _ in range(3)), strict=True)
+    return min(set_up), min(each), traces[0]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "--devito", default=sys.executable, metavar="PYTHON", help="one that has it"
+    )
+    python = parser.parse_args().devito
+    threadpool_limits(1)
+    runs = {
+        "leapfrog, 30 x 30, 900 steps": best(leapfrog),
+        "Devito, float32, 101 x 101, 870 steps": devito(python),
+        "solve, Verlet, 30 x 30, 900 steps": best(lambda: solve(sewave.Verlet(), 30, 900)),
+        "solve, LaxWendroff, 27 x 27, 160 steps": best(
+            lambda: solve(sewave.LaxWendroff(), 27, 160)
+        ),
+        "monte_carlo, the same": best(lambda: monte_carlo(160)),
+    }
+    baseline = next(iter(runs.values()))[1]
+    print(f"{toolchain().width} doubles to a vector")
+    print(f"{'':40}{'error':>8}{'set-up, s':>11}{'a sample, s':>13}{'speed-up':>10}")
+    for name, run in runs.items():
+        if run:
+            set_up, each, trace = run
+            print(f"{name:40}{error(trace):8.2%}{set_up:11.3f}{each:13.4f}{baseline / each:10.1f}")
+    fixed, random = (best(lambda d=d: monte_carlo(200, d))[1] for d in (0.0, 0.03))
+    print(
+        f"200 steps: a random medium takes {random:.4f} s, {random / fixed:.2f} times a fixed one"
+    )
+
+
+if __name__ == "__main__":
+    main()

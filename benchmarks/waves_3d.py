@@ -1,0 +1,110 @@
+"""Time and memory of explicit steps on Q4 hexahedra, against a CSR product with the same K.
+
+    python benchmarks/waves_3d.py [CELLS ...]
+
+Each size runs in its own process, so that the peak memory is its own.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from threadpoolctl import threadpool_limits
+
+import sewave
+from sewave._base.native import toolchain
+
+SCHEMES, STEPS = (sewave.Verlet(), sewave.LaxWendroff()), 12
+
+
+def problem(cells: int) -> sewave.Problem:
+    kind = dolfinx.mesh.CellType.hexahedron
+    mesh = dolfinx.mesh.create_box(MPI.COMM_SELF, [[0] * 3, [cells] * 3], [cells] * 3, kind)
+    source = sewave.MomentTensor([cells / 2 + 0.3] * 3, np.eye(3), lambda t: 1.0)
+    material = sewave.Material(lam=2.0, shear=1.0)
+    return sewave.Problem(mesh, material, degree=4, spectral=True, absorbing=True, forces=[source])
+
+
+def unknowns(cells: int) -> int:
+    return 3 * (4 * cells + 1) ** 3
+
+
+def one_sample(cells: int, scheme: sewave.Scheme) -> float:
+    """Return the median nanoseconds of a step for each unknown, with its energy."""
+    marks, path = [], sewave.BrownianPath.draw(0.02 * STEPS, STEPS, 0)
+    sewave.solve(
+        problem(cells), path, scheme, callback=lambda *_: marks.append(time.process_time())
+    )
+    return 1e9 * np.median(np.diff(marks)) / unknowns(cells)
+
+
+def batches(cells: int, scheme: sewave.Scheme, steps: int = 100, samples: int = 16) -> float:
+    """Return the same for each sample of `monte_carlo`, with all that recurs in a batch."""
+    marks: dict[int, float] = {}
+    sewave.monte_carlo(
+        problem(cells),
+        0.02 * steps,
+        steps,
+        samples,
+        scheme=scheme,
+        progress=lambda done, _: marks.setdefault(done, time.process_time()),
+    )
+    first = min(done for done in marks if done)
+    return 1e9 * (marks[samples] - marks[first]) / (samples - first) / steps / unknowns(cells)
+
+
+def csr_products(cells: int) -> dict[str, float]:
+    """Return the nanoseconds of SciPy's product for each unknown."""
+    space = problem(cells).space
+    w, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
+    dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 6})
+    strains = ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(psi)))
+    K = fem.assemble_matrix(fem.form(2 * (ufl.div(w) * ufl.div(psi) + strains) * dx))
+    K, x, results = K.to_scipy().tocsr(), np.ones(unknowns(cells)), {}
+    for name in ("as assembled", "zeros dropped"):
+        marks = [time.process_time()]
+        for _ in range(5):
+            K @ x
+            marks.append(time.process_time())
+        results[f"{name}, {K.nnz / len(x):.0f} entries a row"] = 1e9 * min(np.diff(marks)) / len(x)
+        K.data[abs(K.data) < 1e-12 * abs(K.data).max()] = 0
+        K.eliminate_zeros()
+    return results
+
+
+def compare(cells: int = 8) -> None:
+    print(f"{toolchain().width} doubles to a vector; ns for each unknown, sample and step")
+    print(f"{unknowns(cells):,} unknowns")
+    for name, cost in csr_products(cells).items():
+        print(f"  CSR product, {name}: {cost:.1f}")
+    for scheme in SCHEMES:
+        alone, batch = one_sample(cells, scheme), batches(cells, scheme)
+        print(
+            f"  {scheme}: solve {alone:.1f}, monte_carlo {batch:.1f}; 1/{cost / alone:.1f} and "
+            f"1/{cost / batch:.1f} of the last product",
+            flush=True,
+        )
+
+
+def grow(cells: int) -> None:
+    costs = ", ".join(f"{scheme} {one_sample(cells, scheme):.1f}" for scheme in SCHEMES)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(f"{unknowns(cells):,} unknowns: {costs}; peak memory {peak:.2f} GB")
+
+
+if __name__ == "__main__":
+    threadpool_limits(1)
+    if len(sys.argv) == 2:
+        grow(int(sys.argv[1]))
+    else:
+        for size in sys.argv[1:] or ["14", "30"]:
+            subprocess.run([sys.executable, __file__, size], check=True)
+        if not sys.argv[1:]:
+            compare()
