@@ -49,6 +49,7 @@ class Quantity:
         varying: The inputs and derivatives of them that occur.
         data: The other Functions, derivatives of them and geometric quantities that occur.
         switches: The conditions that depend on those alone.
+        tabular: The components of discontinuous Functions that occur.
         evaluator: Takes the values of `varying`, `data` and `switches`.
     """
 
@@ -212,7 +213,8 @@ class AtPoints(_Probe):
         with np.errstate(invalid="ignore", over="ignore"):
             for point, values in zip(self._point, at_sites, strict=True):
                 total[point] += values / self._cells[point]
-        return np.moveaxis(self._layout.total(total).reshape(*total.shape[:-1], -1, lanes), -2, 0)
+        total = self._layout.total(total).reshape(*total.shape[:-1], len(readings), lanes)
+        return np.moveaxis(total, -2, 0)
 
     def _warn_of_interfaces(self) -> None:
         quantity = self._quantity
