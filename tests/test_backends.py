@@ -10,6 +10,7 @@ from problems import BACKENDS, box, distance, wave
 import sewave
 from sewave._backends.ensemble import backend as ensemble
 from sewave._backends.ensemble import kernel
+from sewave._backends.ensemble.cholesky import Cholesky
 
 PATH = sewave.BrownianPath.draw(0.5, 4, modes=3)
 
@@ -225,3 +226,13 @@ def test_ritz_projection_sees_a_jump_in_ufl_data():
 def test_the_cosine_of_infinity_is_an_error(backend):
     with pytest.raises(sewave.SolverError):
         sewave.solve(wave(u0=None, diffusion=lambda u, t: ufl.cos(1 / u[0])), PATH, backend=backend)
+
+
+@pytest.mark.parametrize("noise", [None, lambda u, t: [1 + t, 2]], ids=["no noise", "additive"])
+def test_a_step_solves_once_unless_the_noise_depends_on_u(noise, monkeypatch):
+    problem = wave(drift=None, diffusion=noise, projection="interpolate")
+    agree(problem, 1e-12)
+    solves, solve, counts = [], Cholesky.__call__, []
+    monkeypatch.setattr(Cholesky, "__call__", lambda *given: solves.append(1) or solve(*given))
+    sewave.solve(problem, PATH, callback=lambda *_: counts.append(len(solves)))
+    assert np.diff(counts).tolist() == [1] * PATH.steps

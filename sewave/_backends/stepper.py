@@ -9,6 +9,7 @@ import numpy as np
 
 from sewave._backends.correction import CorrectionWatch
 from sewave._backends.engine import Engine
+from sewave._backends.ensemble.separable import SeparableLoads
 from sewave._backends.inputs import Draw
 from sewave._backends.petsc_system import LaneFailure
 from sewave._backends.plain import Terms
@@ -48,6 +49,18 @@ class Stepper:
             self._watch = CorrectionWatch(engine, T, self.steps)
         if not equation.random_medium:
             self._make_solvers()
+        self._projected = [self._projected_load(later) for later in (0, 1)]
+
+    def _projected_load(self, later: int) -> tuple[int, Callable[[Sequence[Array]], Array]] | None:
+        """Return the load that v's equation holds and M^-1 times it, if v then needs no solve."""
+        engine, equation, loads = self.engine, self.engine.equation, self.engine.loads[later]
+        others = [key for key in self._recipes[later].velocity if key[0] != "mass"]
+        if [key[0] for key in others] != ["load"] or not isinstance(loads, SeparableLoads):
+            return None
+        if equation.spectral or equation.random_medium or engine.operators.motion.moving:
+            return None
+        project = loads.projected(form := others[0][2], engine.backend)
+        return (form, project) if project else None
 
     def _make_solvers(self) -> None:
         engine, (first, later) = self.engine, self._recipes
@@ -139,6 +152,10 @@ class Stepper:
         for load in engine.projections:
             inputs.append(backend.solver({"mass": 1.0})(load(inputs)[0]) if load else now.u)
         loads = assemble(inputs) if (assemble := engine.loads[later]) else []
+        fields = {}
+        if projected := self._projected[later]:
+            form, project = projected
+            fields["load", "", form] = project(inputs)
 
         new = self._arrive(draw, step)
         states, held = {-1: old, 0: now, 1: new}, engine.operators.held
@@ -162,25 +179,32 @@ class Stepper:
         if not recipe.theta:
             new.f = self._drift(new.u)
 
-        new.v = self._velocity(recipe.velocity, states, loads)
+        new.v = self._velocity(recipe.velocity, states, loads, fields)
         if not (finite := np.isfinite(backend.dots(new.u, new.v))).all():
             raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
         return new
 
-    def _velocity(self, weights: Weights, states: dict[int, State], loads: list[Array]) -> Array:
-        """Solve M v = M (fields) + others, in which only the others need a solve."""
+    def _velocity(
+        self,
+        weights: Weights,
+        states: dict[int, State],
+        loads: list[Array],
+        solved: dict[tuple[str, str, int], Array],
+    ) -> Array:
+        """Solve M v = M (fields) + others, of which some may be `solved` already."""
         backend, lifted = self.engine.backend, None
         terms = [
             (weight, getattr(states[level], field))
             for (operator, field, level), weight in weights.items()
             if operator == "mass"
         ]
+        terms += [(weights[key], field) for key, field in solved.items()]
         if (target := states[1].prescribed(1)) is not None:
             held = backend.operators.held
             gap = target - sum(weight * field[held] for weight, field in terms)
             lift, lifted = backend.lift({"mass": 1.0}, gap)
             terms.append((1.0, lift))
-        others = {key: weight for key, weight in weights.items() if key[0] != "mass"}
+        others = {k: w for k, w in weights.items() if k[0] != "mass" and k not in solved}
         if others or lifted:
             right = self._sum(others, states, loads, lifted)
             return right.solved(backend.solver({"mass": 1.0}), plus=terms)

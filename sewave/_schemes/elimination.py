@@ -78,6 +78,9 @@ class StepForms:
             raise ValueError("the scheme's two equations do not determine u[1]")
         if any(key[1:] == ("a", 1) and weight for key, weight in rest.items()):
             raise ValueError("acceleration(1) may enter v[1], and not u[1]")
+        if weight := velocity.pop(("stiffness", "du", 1), 0.0):  # the next step needs K u[1] anyway
+            velocity["stiffness", "u", 1] = weight
+            velocity["stiffness", "u", 0] = velocity.get(("stiffness", "u", 0), 0.0) - weight
         return Recipe(
             matrices={k[0]: w / scale for k, w in rest.items() if k[1] == "du" and w},
             theta=-rest.pop(("drift", "f", 1), 0.0) / scale,

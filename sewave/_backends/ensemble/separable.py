@@ -1,6 +1,6 @@
 """Loads that do not depend on the solution, assembled once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -8,12 +8,15 @@ import ufl
 from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.integrands import Integrands, Quadrature
-from sewave._backends.layout import Layout, empty
+from sewave._backends.layout import Layout, empty, zeros
+from sewave._backends.plain import PlainBackend
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
 from sewave._model.evaluation import Evaluator
 from sewave._model.expressions import component
 from sewave._model.products import Products
+
+_MOST_PROJECTED = 16
 
 
 class SeparableLoads:
@@ -49,22 +52,60 @@ class SeparableLoads:
         self._signals = [k for k, symbol in enumerate(inputs) if is_signal(symbol)]
         self._times = Evaluator(list(times), [inputs[k] for k in self._signals])
         self._vectors = _assemble(layout, rule, ufl.as_vector(list(spaces)))
+        self._fields: dict[int, tuple[np.ndarray, Array]] = {}
 
     def __call__(self, batches: Sequence[Array]) -> list[Array]:
         """Assemble, given a batch for each input."""
-        layout, lanes = self._layout, batches[0].shape[1]
+        layout, lanes, results = self._layout, batches[0].shape[1], []
+        for weight in self._weights(batches).reshape(*self._shape[:2], -1):
+            local = empty(layout.local_rows, lanes)
+            np.matmul(self._vectors, weight, out=local.reshape(-1, layout.components * lanes))
+            results.append(layout.summed(local))
+        return results
+
+    def projected(
+        self, form: int, backend: PlainBackend
+    ) -> Callable[[Sequence[Array]], Array] | None:
+        """Return M^-1 times one form's load, as a function of the inputs that solves nothing.
+
+        Returns None if the load has so many parts that a solve is quicker. Collective.
+        """
+        if form not in self._fields:
+            used = np.diff(self._sum.indptr).reshape(self._shape[0], -1)[form].nonzero()[0]
+            if not 0 < len(used) <= _MOST_PROJECTED:
+                return None
+            self._fields[form] = used, self._solved(used, backend)
+        used, fields = self._fields[form]
+
+        def project(batches: Sequence[Array]) -> Array:
+            weights = self._weights(batches).reshape(self._shape[0], -1, backend.lanes)
+            return np.matmul(fields, weights[form, used], out=empty(len(fields), backend.lanes))
+
+        return project
+
+    def _solved(self, used: np.ndarray, backend: PlainBackend) -> Array:
+        """Return M^-1 times these (vector, component) pairs, as columns."""
+        layout, lanes, size = self._layout, backend.lanes, self._layout.components
+        solve, columns = backend.solver({"mass": 1.0}, keep=False), []
+        for start in range(0, len(used), lanes):
+            local, some = zeros(layout.local_rows, lanes), used[start : start + lanes]
+            for lane, pair in enumerate(some):
+                local[pair % size :: size, lane] = self._vectors[:, pair // size]
+            load = layout.summed(local)
+            field = solve(load)
+            rest = backend.combine([(1.0, load), (-1.0, backend.multiply("mass", field))])
+            columns.append((field + solve(rest))[:, : len(some)])  # exact even if it iterates
+        return np.hstack(columns)
+
+    def _weights(self, batches: Sequence[Array]) -> Array:
+        """Return the weight of each form, vector and component, by lane."""
+        lanes = batches[0].shape[1]
         increments = np.array([np.ones(lanes), *(batches[k][i] for k, i in self._sources)])
         factors = self._times([batches[k][0] for k in self._signals])
         times = np.empty((len(factors), lanes))
         for row, factor in zip(times, factors, strict=True):
             row[:] = factor
-        weights = self._sum @ (times[self._time] * increments[self._increment])
-        results = []
-        for weight in weights.reshape(*self._shape[:2], -1):
-            local = empty(layout.local_rows, lanes)
-            np.matmul(self._vectors, weight, out=local.reshape(-1, layout.components * lanes))
-            results.append(layout.summed(local))
-        return results
+        return self._sum @ (times[self._time] * increments[self._increment])
 
 
 def is_signal(symbol: Expr) -> bool:
