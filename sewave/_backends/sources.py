@@ -66,7 +66,8 @@ class Sources:
         self._mixed: list[fem.Form] = []  # tractions that mix space with time or with chance
         self._by_lane = False
         loaded, factors = np.zeros(layout.local_rows, dtype=bool), []
-        of_wavelets, of_factors = [], []
+        of_wavelets: list[scipy.sparse.csr_matrix] = []
+        of_factors: list[scipy.sparse.csr_matrix] = []
 
         def keep(vector: Array, among: list[scipy.sparse.csr_matrix]) -> None:
             loaded[: layout.rows] |= vector != 0
@@ -119,7 +120,7 @@ class Sources:
     def _mixed_load(self, lane: int) -> Array:
         if self._by_lane:
             self._inputs.assign(lane)
-        return sum(_assembled(self._layout, form)[self.rows] for form in self._mixed)
+        return np.sum([_assembled(self._layout, form)[self.rows] for form in self._mixed], axis=0)
 
 
 def _assembled(layout: Layout, form: fem.Form) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from sewave._base.parallel import comm_of
@@ -72,15 +73,16 @@ def point_sources(
     space, found = terms.u.function_space, []
     for force in [forces] if isinstance(forces, PointForce | MomentTensor) else forces:
         strength, name = _strength(force, _size(terms)), type(force).__name__
-        point_matrix(space, [force.point], name)
+        points = np.atleast_2d(force.point)
+        point_matrix(space, points, name)
         if layer is not None:
-            warn_if_in_layer(layer, [force.point], f"the {name}")
-        point = np.array(force.point)[: space.mesh.topology.dim]
+            warn_if_in_layer(layer, points, f"the {name}")
+        point = points[0, : space.mesh.topology.dim]
         found.append(PointSource(point, strength, _amplitude(terms, force.wavelet)))
     return tuple(found)
 
 
-def warn_if_in_layer(layer: fem.Function, points: Any, what: str) -> None:
+def warn_if_in_layer(layer: fem.Function, points: ArrayLike, what: str) -> None:
     """Warn of points at which waves are damped on purpose. Collective."""
     space = layer.function_space
     comm = comm_of(space.mesh)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -70,7 +71,7 @@ class Sampled:
     function: Callable[[Array], ArrayLike]
 
 
-Data = Expr | Sampled | RandomData | None
+Data: TypeAlias = Expr | Sampled | RandomData | None
 
 
 @dataclass(frozen=True, eq=False)

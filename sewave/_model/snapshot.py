@@ -1,6 +1,6 @@
 """A run's own copy of an equation."""
 
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import ufl
@@ -15,7 +15,7 @@ from sewave._model.walk import expressions_in, replaced
 from sewave._noise.random_field import RandomField
 
 Item = TypeVar("Item", Expr, ufl.Form)
-Datum = fem.Function | fem.Constant
+Datum: TypeAlias = fem.Function | fem.Constant
 
 
 class Snapshot:

@@ -189,7 +189,8 @@ class Identity(Digest):
         listed = [np.reshape(rows, (-1, width)) for number, rows in data if number in ids]
         rows = np.vstack([np.empty((0, width)), *listed]).astype(int)
         counts = np.zeros(self._of_cells(dim - 1).shape)
-        np.add.at(counts, (rows[:, 0], rows[:, 1] if width > 1 else 0), 1)
+        sides = rows[:, 1] if width > 1 else 0
+        np.add.at(counts.ravel(), rows[:, 0] * counts.shape[1] + sides, 1)
         return self._by_cell(counts)
 
     def _sample(self, name: str, data: RandomData, index: int) -> Sampled:

@@ -14,6 +14,7 @@ from sewave._base.checks import integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
+from sewave._results.settings import Settings
 from sewave._sampling.digest import Description
 from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Progress, Sampler
@@ -90,7 +91,9 @@ def time_convergence(
     store = sampler.open(checkpoint, identity)
     tally = sampler.run(batch, engine.lanes, np.arange(samples), store, ticks=finest + 1)
     sizes, times = [level.tau for level in levels], [n + 1 for n in counts]
-    settings = {"T": paths.T, "reference_steps": finest, "reference_scheme": repr(other.scheme)}
+    settings: Settings = dict(
+        T=paths.T, reference_steps=finest, reference_scheme=repr(other.scheme)
+    )
     result = convergence(tally, "tau", sizes, times, paths.seed, engine, **settings)
     warn_of_doubts(result, comm)
     return result
