@@ -122,7 +122,7 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
         if extra := set(numeric[k]).difference(usual):
             raise ValueError(f"line {k} has a number in column {min(extra)}, unlike the others")
 
-    heads = [_headings(lines[k - 1], delimiter) for k in order[:start][-2:]]
+    heads = [_headings(lines[k - 1], delimiter, len(rows[body[0]])) for k in order[:start][-2:]]
     heads = [cells for cells in heads if sum(map(bool, cells)) >= min(2, len(usual))] or heads[-1:]
     if len(heads) == 2 and not _continues(*heads):
         del heads[0]
@@ -173,10 +173,13 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _headings(line: str, delimiter: str) -> list[str]:
+def _headings(line: str, delimiter: str, width: int) -> list[str]:
     line = re.sub(r"^\s*(#|%|//)\s*(?=[^\W\d])", "", line)
     if delimiter != " ":
         return _cells(line, delimiter)
+    for gap in r"\s{2,}|\t", r"(?<=[)\]])\s+":  # a heading may have several words
+        if len(cells := re.split(gap, line.strip())) == width:
+            return cells
     return re.findall(r'[^\s"(\[]+(?:\s*[(\[].*?[)\]])?|[(\[].*?[)\]]', line)
 
 

@@ -9,7 +9,14 @@ import numpy as np
 from sewave._base.checks import Array, integer, one_of, positive
 from sewave._noise.delimited import Table, read_table, text_lines
 from sewave._noise.signals import Signal
-from sewave._noise.units import time_scale, unit_in_heading, unit_in_title, value_scale
+from sewave._noise.units import (
+    factor_in_title,
+    other_time_unit,
+    time_scale,
+    unit_in_heading,
+    unit_in_title,
+    value_scale,
+)
 
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[ED][-+]?\d+)?"
 _PEER_COUNTS = (
@@ -124,7 +131,10 @@ def _read_columns(
             raise ValueError("it has no column of times: pass dt=, the seconds between values")
         clock = 0
     chosen = _value_column(table, clock, column)
-    stated = units[chosen] or unit_in_title(table.title)
+    own, overall = units[chosen], unit_in_title(table.title)
+    stated = factor_in_title(table.title) or own or overall
+    if own and overall and value_scale(overall) not in (None, value_scale(own)):
+        stated = f"{own} or {overall}"
     if clock is None:
         assert dt is not None
         if (gaps := np.flatnonzero(np.diff(table.lines) != np.diff(table.lines[:2]))).size:
@@ -143,6 +153,11 @@ def _read_columns(
         raise ValueError(
             "its first column may count the rows or hold times: head it 'time (s)', or pass dt= "
             "and column="
+        )
+    if units[clock] is None and (mentioned := other_time_unit(table.title)):
+        raise ValueError(
+            f"its title mentions {mentioned!r}, but its times have no units: head them "
+            f"'time ({mentioned})' or 'time (s)'"
         )
     seconds = time_scale(units[clock] or "s")
     if seconds is None:

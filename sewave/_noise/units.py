@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 _G = 9.80665
-_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "μm": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "μm": 1e-6, "in": 0.0254, "ft": 0.3048}
 _VALUES = {
     **{name + per: size for name, size in _LENGTHS.items() for per in ("", "/s", "/s2")},
     **{"g": _G, "g's": _G, "mg": 1e-3 * _G, "%g": 1e-2 * _G, "gal": 1e-2, "gals": 1e-2},
@@ -14,12 +14,22 @@ _TIMES = {"s": 1.0, "ms": 1e-3, "μs": 1e-6, "us": 1e-6, "min": 60.0, "h": 3600.
 
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"\w\w\.?(?:\s+in\s+|\s*[,/]\s*|[\s_]+)(?=(\S+)$)|^t[_/ ](?=(\S+)$)", re.I)
-_SCALED = re.compile(r"[x*/\u00d7]\s*10|10\s*(\^|\*\*|[-\u2212])|\de[-+]?\d", re.I)
+_SCALED = re.compile(
+    r"(?:(?<![a-z])x|[*/\u00d7])\s*\.?\d|10\s*(\^|\*\*|[-\u2212])|\de[-+]?\d", re.I
+)
+_FACTOR = re.compile(r"\bscal(?:e|ing)(?: factor)?[\s:=]+(?!1(?:[.,]0*)?(?!\S))\.?\d\S*", re.I)
+_SQUARED = re.compile(r"\*\*\s*-?[12]\b")
 _STATED = re.compile(
     r"(?:\bunits?\s*(?:of\b|are\b|[:=])|(?<!peak )(?<!peak ground )\baccelerations?\s+in\b)"
-    r"\s*(\S+)(.*)",
+    r"\s*(?:in\s+(?=[^\s.,;]))?(\S+)(.*)",
     re.I,
 )
+_NOT_SECONDS = re.compile(
+    r"(?:[(\[]|\bin\s+|units?\W+)(m(?:illi)?s(?:ec\w*)?|[uµμ]s|microsec\w*|min(?:utes)?|hours)"
+    r"(?![\w/^-]|\s*-\d)",
+    re.I,
+)
+_ALSO_WORDS = ("N", "in", "h")  # north, input, horizontal
 
 
 def value_scale(unit: str) -> float | None:
@@ -35,11 +45,12 @@ def time_scale(unit: str) -> float | None:
 def unit_in_heading(cells: list[str]) -> str | None:
     """Return the unit that a column's heading gives, known or not. It may take several rows."""
     heading = unicodedata.normalize("NFKC", " ".join(cells)).strip()
-    if _SCALED.search(heading):
+    if _SCALED.search(_SQUARED.sub("", heading)):
         return heading  # a factor that is not understood must not be dropped
     bracketed = [unit for unit in _BRACKETS.findall(heading) if unit.strip()]
     suffixes = [found[1] or found[2] for found in _SUFFIX.finditer(heading)]
-    for units in bracketed, [*cells, *suffixes[:1]]:
+    names = [name for name in [*cells[:1], *suffixes[:1]] if name not in _ALSO_WORDS]
+    for units in bracketed, [*names, *cells[1:]]:
         known = {unit for unit in units if value_scale(unit) or time_scale(unit)}
         if len(known) == 1:
             return known.pop()
@@ -56,6 +67,16 @@ def unit_in_title(lines: list[str]) -> str | None:
         if (found := _STATED.search(line))
     }
     return " or ".join(sorted(stated)) or None
+
+
+def factor_in_title(lines: list[str]) -> str | None:
+    """Return the words that state a scale factor, which may or may not have been applied."""
+    return next((found[0] for line in lines if (found := _FACTOR.search(line))), None)
+
+
+def other_time_unit(lines: list[str]) -> str | None:
+    """Return a unit of time other than seconds that the lines mention."""
+    return next((found[1] for line in lines if (found := _NOT_SECONDS.search(line))), None)
 
 
 def _plain(unit: str) -> str:
