@@ -150,6 +150,8 @@ def test_plane_waves_have_christoffels_speeds_and_dashpots_absorb_them():
     ends = {"end": lambda x: np.isclose(x[0] % 12, 0)}
     ends["sides"] = lambda x: np.isclose(x[1] % 0.2, 0) | np.isclose(x[2] % 0.2, 0)
     domain, x = sewave.Domain(mesh, boundaries=ends), ufl.SpatialCoordinate(mesh)
+    n = ufl.FacetNormal(mesh)
+    across = ufl.as_vector([0, n[1], n[2]])  # the ends' corners are all on the sides too
     material = Material.orthotropic(**WOOD, density=density, axes=TURN)
     for speed, direction in zip(np.sqrt(squares), polarisations.T, strict=True):
         c, d = fem.Constant(mesh, speed), fem.Constant(mesh, direction.copy())
@@ -167,7 +169,7 @@ def test_plane_waves_have_christoffels_speeds_and_dashpots_absorb_them():
             projection="interpolate",
             clamped=False,
             absorbing="end",
-            tractions={"sides": lambda t, s=stress: slope(t) * s * ufl.FacetNormal(mesh)},
+            tractions={"sides": lambda t, s=stress: slope(t) * s * across},
         )
         path = quiet(12 / speed, 600)
         run = sewave.solve(problem, path, scheme=sewave.Trapezoid(), receivers=[[8, 0.1, 0.1]])

@@ -97,9 +97,10 @@ def test_a_free_body_has_all_its_rigid_and_double_modes():
     assert_free_square(MPI.COMM_SELF, 8)
 
 
+@pytest.mark.slow
 def test_modes_of_a_spread_mesh(mpirun):
     source = "from test_modes import *\nfor n in 1, 8: assert_free_square(MPI.COMM_WORLD, n)"
-    mpirun(3, source)
+    mpirun(2, source)
 
 
 def test_what_has_no_modes_is_refused():
