@@ -78,6 +78,14 @@ def test_a_bar_on_springs_has_the_exact_modes_and_effective_masses(cells):
     assert modes.shapes[0].x.array == pytest.approx(2**0.5 * np.sin(k[0] * x), abs=1e-6)
 
 
+@pytest.mark.parametrize("clamped, rigid, root", [("root", 0, 1.875104), (False, 3, 4.730041)])
+def test_the_bending_of_a_thin_strip_is_not_taken_for_a_rigid_motion(clamped, rigid, root):
+    domain = sewave.Domain(block([2, 1e-3], [200, 2]), boundaries={"root": lambda x: x[0] == 0})
+    modes = sewave.natural_modes(sewave.Problem(domain, steel(), degree=2, clamped=clamped), 4)
+    beam = (root / 2) ** 2 * 1e-3 * np.sqrt(200e9 / 8000 / 12) / (2 * np.pi)
+    assert modes.frequencies[: rigid + 1] == pytest.approx([0] * rigid + [beam], rel=0.005)
+
+
 def assert_free_square(comm, cells):
     """Its symmetry makes many frequencies double, and three are zero."""
     problem = sewave.Problem(block([1, 1], [cells] * 2, comm), steel(), degree=2, clamped=False)

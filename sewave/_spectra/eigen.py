@@ -1,5 +1,6 @@
 """The lowest eigenpairs of K x = lambda M x, found as far as they are asked for."""
 
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -11,7 +12,8 @@ from sewave._base.errors import SolverError
 from sewave._spectra.linear import Factor, LinearSystem
 
 _SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
-_RIGID = 1e-14  # an eigenvalue this small beside the stiffness that it is a sum of is round-off
+# Shares of x diag(K) x. Below the first, round-off in K shows in x K x; the second is no strain.
+_DOUBTFUL, _RIGID = 1e-12, 1e-20
 _ALWAYS_DENSE = 400  # unknowns
 _FIRST = 10  # modes: more than the rigid ones
 
@@ -117,7 +119,10 @@ class Eigensolver(ExitStack):
                 solver.setDeflationSpace([vector(known) for known in self.vectors.T])
             solver.solve()
             if solver.getConverged() < count:
-                raise SolverError(f"SLEPc found only {solver.getConverged()} of {count} modes")
+                raise SolverError(
+                    f"SLEPc found only {solver.getConverged()} of {count} modes: the part may be "
+                    "too slender for its cells, so use fewer cells, of a higher degree"
+                )
             found = np.empty((len(system.free), solver.getConverged()))
             shape = self._mass.createVecRight()
             made.callback(shape.destroy)
@@ -135,8 +140,24 @@ class Eigensolver(ExitStack):
 
         vectors /= np.sqrt(sums(vectors, system.apply("mass", vectors)))
         values = sums(vectors, system.apply("stiffness", vectors))
-        values[values < _RIGID * sums(vectors, self._diagonal[:, None] * vectors)] = 0
+        scales = sums(vectors, self._diagonal[:, None] * vectors)
+        for k in np.flatnonzero(values < _DOUBTFUL * scales):
+            values[k] = self._sharpened(vectors[:, k], values[k], scales[k])
         order = np.argsort(np.r_[self.values, values], kind="stable")
         self.values = np.r_[self.values, values][order]
         self.vectors = np.ascontiguousarray(np.hstack([self.vectors, vectors])[:, order])
         return float(values.min())
+
+    def _sharpened(self, vector: Array, rough: float, scale: float) -> float:
+        """Tell a rigid motion from a slender part's bending, by integrating its strains."""
+        value = self._system.stiffness_of(vector)
+        if value < max(_RIGID * scale, abs(rough) / 100):
+            return 0.0
+        if abs(value - rough) > value / 2:
+            warnings.warn(
+                f"round-off blurs the mode at {np.sqrt(value) / (2 * np.pi):.3g} Hz, since the "
+                "part is very slender for its cells: use fewer cells, of a higher degree",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return value

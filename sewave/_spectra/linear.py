@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes as c
 from ufl.core.expr import Expr
@@ -12,6 +15,8 @@ from ufl.core.expr import Expr
 from sewave._backends.operators import Operators
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
+from sewave._base.jit import compile_form
+from sewave._mesh.spaces import new_function
 from sewave._model.equation import Equation
 from sewave._model.expressions import depends_on, is_zero, post_order, scalars_of
 
@@ -80,6 +85,20 @@ class LinearSystem:
     def inner(self, left: Array, right: Array) -> Array:
         """Return the products of all lanes of two batches."""
         return self.layout.total(np.ascontiguousarray(left.T @ right))
+
+    def stiffness_of(self, vector: Array) -> float:
+        """Return x K x as an integral of strains, which has far less round-off than the matrix."""
+        field, form = self._stiffness_integral
+        self.layout.assign(field, vector)
+        return self.layout.comm.allreduce(fem.assemble_scalar(form))
+
+    @cached_property
+    def _stiffness_integral(self) -> tuple[fem.Function, fem.Form]:
+        field, forms = new_function(self.layout.space), self.operators.forms
+        form = forms["stiffness"]
+        if not is_zero(forms["jacobian"]):
+            form -= forms["jacobian"]
+        return field, compile_form(ufl.replace(form, dict.fromkeys(form.arguments(), field)))
 
     def diagonal(self, name: str) -> Array:
         """Return the owned rows of a matrix's diagonal."""

@@ -41,7 +41,7 @@ class Reduced:
             self._followers = loads.motions - solver.static(self._products_of(loads.motions)[0])
         elastic, viscous, inertial = self._products_of(self._followers)
         self._patterns = np.hstack([loads.forces - elastic, -viscous, -inertial, loads.white])
-        self._basis = solver.vectors[:, :count]
+        self._modes, self._basis = count, solver.vectors[:, :count]
         self._products = self._products_of(self._basis)
         self._project(solver.values[:count])
 
@@ -187,7 +187,7 @@ class Reduced:
         products = zip(self._products, self._products_of(vectors), strict=True)
         self._products = [np.hstack(pair) for pair in products]
         values, turn = np.linalg.eigh(self._inner(self._products[0]))
-        values[: np.count_nonzero(self.oscillators.values == 0)] = 0
+        values[: self._modes] = self.oscillators.values[: self._modes]  # known more exactly
         self._basis = self._basis @ turn
         self._products = [product @ turn for product in self._products]
         self._project(values)

@@ -187,7 +187,7 @@ def _draw(
         drawn = ax.tripcolor(grid, colours, **{"shading": "gouraud", **style})
     _frame(ax, x)
     if colorbar:
-        where = ax.inset_axes((1.15, 0.2, 0.03, 0.6) if dim == 3 else (1.03, 0, 0.03, 1))
+        where = ax.inset_axes((1.25, 0.2, 0.03, 0.6) if dim == 3 else (1.03, 0, 0.03, 1))
         ax.figure.colorbar(drawn, cax=where).set_label(plain(label), usetex=False)
 
 
