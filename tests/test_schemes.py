@@ -163,7 +163,7 @@ def test_the_example_of_a_new_scheme_in_the_docs():
     page, names = (ROOT / "docs" / "schemes.md").read_text(encoding="utf-8"), {}
     exec(re.search(r"## Adding a scheme.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     # Its reference is SecondOrder, whose limit is checked above.
-    for norm, order in names["Verlet"].orders.items():
+    for norm, order in names["Newmark"].orders.items():
         assert order - 0.1 < names["study"].fitted[norm] < order + 0.25
     assert names["study"].errors["u_l2"][-1] < 1e-3
 
@@ -193,3 +193,6 @@ def test_the_stability_demo(ranks, tmp_path):
     large = [row for row in results if row["step / limit"] > 5]
     assert len(large) == 4
     assert all(1 <= row["energy"] < 3 for row in large)
+    for row in results[:2]:  # the paper's scheme, above and below the explicit limit
+        assert 1 <= row["J tilde"] < 2
+        assert all(1 < row[key] < 30 for key in ("Q", "Q tilde"))
