@@ -32,7 +32,9 @@ class Parser(argparse.ArgumentParser):
 
     def _print_message(self, message: str, file: "SupportsWrite[str] | None" = None) -> None:
         if MPI.COMM_WORLD.rank == 0:
-            print(message, end="", file=file or sys.stderr, flush=True)
+            (file or sys.stderr).write(message)
+            sys.stdout.flush()
+            sys.stderr.flush()
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         self._print_message(message or "")
