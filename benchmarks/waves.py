@@ -102,7 +102,7 @@ def solve(scheme: sewave.Scheme, cells: int, steps: int) -> Run:
     return time.process_time() - start - loop, loop, result.traces[:, 0]
 
 
-def monte_carlo(steps: int, deviation: float = 0.0, samples: int = 48) -> Run:
+def monte_carlo(steps: int, deviation: float = 0.0, samples: int = 24) -> Run:
     """All that recurs with each batch counts, statistics included. The rest is set-up."""
     start, marks = time.process_time(), {}
     estimate = sewave.monte_carlo(

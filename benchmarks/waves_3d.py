@@ -45,7 +45,7 @@ def one_sample(cells: int, scheme: sewave.Scheme) -> float:
     return 1e9 * np.median(np.diff(marks)) / unknowns(cells)
 
 
-def batches(cells: int, scheme: sewave.Scheme, steps: int = 100, samples: int = 16) -> float:
+def batches(cells: int, scheme: sewave.Scheme, steps: int = 60, samples: int = 16) -> float:
     """Return the same for each sample of `monte_carlo`, with all that recurs in a batch."""
     marks: dict[int, float] = {}
     sewave.monte_carlo(

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from problems import distance
 
 import sewave
+from sewave._backends.ensemble import chord
 from sewave._backends.layout import Layout, empty
 from sewave._backends.operators import Operators
 from sewave._backends.spectral import backend as spectral_backend
@@ -59,12 +60,13 @@ def material_of(kind, mesh, factor=None, beta=0.0):
     return sewave.Material.from_stiffness(C, 2.0, rayleigh=(0.3, beta))
 
 
-def shaken(mesh, material, degree, scalar=False, **options):
+def shaken(domain, material, degree, scalar=False, **options):
     """A problem with every kind of matrix in it."""
-    size, dim = 1 if scalar else mesh.geometry.dim, mesh.geometry.dim
+    dim = getattr(domain, "mesh", domain).geometry.dim
+    size = 1 if scalar else dim
     options = {"absorbing": True, "projection": "interpolate"} | options
     return sewave.Problem(
-        mesh,
+        domain,
         material,
         degree=degree,
         spectral=True,
@@ -125,15 +127,47 @@ def test_each_lane_has_its_own_medium(scheme, beta):
     domain = sewave.Domain(mesh, boundaries={"roller": lambda x: np.isclose(x[1], 0.3 * x[0])})
     field = sewave.RandomField(domain, sewave.Matern(length=0.4))
     problem = shaken(
-        domain.mesh,
+        domain,
         material_of("", mesh, ufl.exp(0.2 * field), beta),
         degree=2,
         layer=0.3,
+        supports={"roller": (None, 0)},
         drift=lambda u, t: ufl.as_vector([-ufl.sin(u[0]), field * t]),
         diffusion=lambda u, t: u,
         projection="ritz" if beta else "interpolate",
     )
     assert_backends_agree(problem, scheme, samples=[3], tolerance=1e-7 if beta else 1e-9)
+
+
+@slow
+def test_newtons_method_takes_each_lanes_own_medium(monkeypatch):
+    monkeypatch.setattr(chord, "_SLOWEST", 0.0)  # so that every lane is left to it
+    mesh = box([4])
+    factor = ufl.exp(0.3 * sewave.RandomField(mesh, sewave.Matern(length=0.3)))
+    problem = shaken(mesh, material_of("", mesh, factor), 2, True, drift=lambda u, t: -3e3 * u**3)
+    errors = []
+    for backend in ("ensemble", "dolfinx"):
+        # The explicit scheme sets the lanes of the implicit one too.
+        study = sewave.time_convergence(
+            problem,
+            0.2,
+            [32, 64],
+            128,
+            4,
+            scheme=sewave.Verlet(),
+            reference_scheme=sewave.Trapezoid(),
+            backend=backend,
+            comm=MPI.COMM_SELF,
+        )
+        errors.append(study.errors["u_l2"])
+    assert distance(*errors) < 1e-6
+
+
+def test_a_density_that_vanishes_at_a_node_is_refused():
+    mesh = box([4])
+    material = sewave.Material(0.0, 1.0, ufl.SpatialCoordinate(mesh)[0])
+    with pytest.raises(ValueError, match="positive density"):
+        sewave.stable_step(shaken(mesh, material, 2, True, absorbing=False), sewave.Verlet())
 
 
 def test_a_sample_that_is_not_positive_definite_is_named():

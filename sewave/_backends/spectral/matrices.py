@@ -63,8 +63,12 @@ class Matrices:
             self._check(values)
         (density,), moduli = values["density"], _moduli(values)
         mass = self._rows(cells.lumped(density))
-        if layout.comm.allreduce(int((~(mass > 0)).any())):
-            raise ValueError("with spectral=True the density must be positive at every node")
+        usable = (mass > 0).all() and all(np.isfinite(v).all() for v in (mass, *moduli))
+        if layout.comm.allreduce(int(not usable)):
+            raise ValueError(
+                "spectral=True reads the material at the nodes, those on the boundary too, so it "
+                "must be finite and have a positive density at each"
+            )
 
         springs = viscous = rate = None
         if "alpha" in values:

@@ -82,11 +82,11 @@ class Stiffness:
     def rough_diagonal(self) -> Array:
         """Return about the diagonal of a scalar wave with the last modulus. Collective."""
         cells, layout = self._cells, self._layout
-        size = len(cells.derivative)
+        size, entries = len(cells.derivative), cells.slopes.shape[2]
         weights = cells.weights.reshape(size, -1).sum(axis=1)
         along = weights @ cells.derivative**2 / weights
         lines = along[np.indices((size,) * cells.dim).reshape(cells.dim, -1).T]
-        slopes = (cells.slopes**2).reshape(*cells.volumes.shape, cells.dim, -1).sum(axis=3)
+        slopes = np.add.reduceat(cells.slopes**2, np.arange(0, entries, entries // cells.dim), 2)
         diagonal = cells.lumped((slopes * lines).sum(axis=2, keepdims=True) * self._shear)
         if self._springs is not None:
             diagonal = diagonal + self._springs
@@ -100,7 +100,8 @@ class Stiffness:
         shape = (cells.count, sets // width, points, len(moduli), width)
         table = empty(int(np.prod(shape)), 1).reshape(shape)
         for k, modulus in enumerate(moduli):
-            split = modulus.reshape(*modulus.shape[:2], max(modulus.shape[2] // width, 1), -1)
+            vectors = (sets // width, width) if modulus.shape[2] > 1 else (1, 1)
+            split = modulus.reshape(*modulus.shape[:2], *vectors)
             np.multiply(split.swapaxes(1, 2), volumes[:, None, :, None], out=table[:, :, :, k])
         return table if self._group == 1 else self._grouped(table, "constant")
 
