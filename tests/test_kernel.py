@@ -30,15 +30,17 @@ def values_of(symbol):
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree", "shape", "scheme"),
+    ("cell", "degree", "shape", "scheme", "order"),
     [
-        ("interval", 3, (), "GLL"),
-        ("triangle", 2, (), "default"),
-        ("quadrilateral", 4, (2,), "GLL"),
-        ("hexahedron", 2, (), "GLL"),
+        ("interval", 3, (), "GLL", 4),
+        ("triangle", 1, (2,), "default", 4),
+        ("tetrahedron", 1, (), "default", 2),
+        ("triangle", 2, (), "default", 2),
+        ("quadrilateral", 4, (2,), "GLL", 6),
+        ("hexahedron", 2, (), "GLL", 2),
     ],
 )
-def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme):
+def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme, order):
     domain = mesh.create_unit_interval(MPI.COMM_SELF, 3) if cell == "interval" else box(cell, 2)
     rng, dim, lanes = np.random.default_rng(0), domain.geometry.dim, 3
     domain.geometry.x[:, :dim] += rng.uniform(-0.1, 0.1, (len(domain.geometry.x), dim))
@@ -46,7 +48,7 @@ def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme):
     u, field = fem.Function(space), fem.Function(fem.functionspace(domain, ("Lagrange", degree)))
     signal, dW = fem.Constant(domain, 0.0), fem.Constant(domain, np.zeros(2))
     inputs = [u, field, signal, dW]
-    x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=2 * degree - 2, scheme=scheme)
+    x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=order, scheme=scheme)
     f = ufl.sin(field + x[0]) * signal * u + field.dx(0) * dW[1] * u.dx(dim - 1)
     load, functional = ufl.inner(f, ufl.TestFunction(space)) * dx, ufl.inner(f, u) * dx
 

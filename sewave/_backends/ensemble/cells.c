@@ -7,13 +7,16 @@
    the outputs. OUTPUTS is the number of linear forms, or 0 for one functional.
 
    The weights are the rule's times each test function. If point q is node q (COLLOCATED) they
-   are the rule's own, and a derivative has only TERMS terms, at the nodes `neighbours`. */
+   are the rule's own, and a derivative has only TERMS terms, at the nodes `neighbours`.
+
+   At the points of a symmetric rule, most basis functions of a linear simplex have one value. If
+   SPLIT is set, the basis is the table COMMON of those plus the table REST, which is mostly 0. */
 #define CELLS (WIDTH / PART)
 #define ENTRIES (OUTPUTS ? OUTPUTS * COMPONENTS : 1)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #define POINT (POINTS % BLOCK ? MIN(first + p, POINTS - 1) : first + p)
-#define VALUE(k) (COLLOCATED ? local[k][POINT] : value(local[k], basis + POINT * NODES))
+#define VALUE(k) (COLLOCATED ? local[k][POINT] : value(local[k], basis, POINT))
 #define GRADIENT(k, j) gradient(local[k], POINT, slopes, neighbours, inverses + (j), cell)
 #define INCREMENT(k) load(increments[k] + b, (const int64_t[CELLS]){0}, 0)
 #define TABLE(k) spread(table + POINT * COLUMNS + (k), cell, POINTS * COLUMNS)
@@ -49,11 +52,34 @@ INLINE part part_of(vec all, int c) {
   return result;
 }
 
-INLINE vec value(const vec nodal[NODES], const double *basis) {
-  vec sum = nodal[0]; /* the basis sums to 1, and the differences serve all points */
-  UNROLLED(n, NODES - 1) sum += basis[n + 1] * (nodal[n + 1] - nodal[0]);
+#if SPLIT
+#define BLOCKS _Pragma("GCC unroll 16") /* so that the compiler sees the zeros */
+#define TESTS UNROLLED
+
+INLINE vec value(const vec nodal[NODES], const double *basis, int q) {
+  vec sum = nodal[0];
+  UNROLLED(n, NODES - 1) sum += nodal[n + 1];
+  sum *= COMMON[q];
+  UNROLLED(n, NODES) if (REST[q][n]) sum += REST[q][n] * nodal[n];
   return sum;
 }
+
+INLINE vec tested(const vec values[][ENTRIES], int n, int e) {
+  vec sum = RULE[0] * COMMON[0] * values[0][e];
+  UNROLLED(q, POINTS - 1) sum += RULE[q + 1] * COMMON[q + 1] * values[q + 1][e];
+  UNROLLED(q, POINTS) if (REST[q][n]) sum += RULE[q] * REST[q][n] * values[q][e];
+  return sum;
+}
+#else
+#define BLOCKS _Pragma("GCC unroll 1")
+#define TESTS FOR
+
+INLINE vec value(const vec nodal[NODES], const double *basis, int q) {
+  vec sum = nodal[0]; /* the basis sums to 1, and the differences serve all points */
+  UNROLLED(n, NODES - 1) sum += basis[q * NODES + n + 1] * (nodal[n + 1] - nodal[0]);
+  return sum;
+}
+#endif
 
 INLINE vec gradient(const vec nodal[NODES], int q, const double *slopes, const int32_t *neighbours,
                     const double *inverses, const int64_t cell[CELLS]) {
@@ -86,17 +112,21 @@ void assemble(int64_t cells, const double *restrict basis, const double *restric
       vec local[FIELDS + 1][NODES], values[POINTS + BLOCK][ENTRIES];
       UNROLLED(k, FIELDS) UNROLLED(n, NODES) local[k][n] = load(fields[k] + b, nodes[n], strides[k]);
 
-      _Pragma("GCC unroll 1") for (int64_t first = 0; first < POINTS; first += BLOCK) {
+      BLOCKS for (int64_t first = 0; first < POINTS; first += BLOCK) {
         vec f[ENTRIES][BLOCK];
         POINTWISE
         EACH UNROLLED(e, ENTRIES)
           values[first + p][e] = AFFINE ? f[e][p] : spread(volumes + POINT, cell, POINTS) * f[e][p];
       }
 
-      FOR(n, OUTPUTS ? NODES : 1) {
+      TESTS(n, OUTPUTS ? NODES : 1) {
         vec sum[ENTRIES] = {0};
+#if SPLIT
+        UNROLLED(e, ENTRIES) sum[e] = tested(values, n, e);
+#else
         if (COLLOCATED && OUTPUTS) UNROLLED(e, ENTRIES) sum[e] = weights[n] * values[n][e];
         else UNROLLED(q, POINTS) UNROLLED(e, ENTRIES) sum[e] += weights[n * POINTS + q] * values[q][e];
+#endif
         UNROLLED(c, CELLS) if (c == 0 || start + c < cells) UNROLLED(e, ENTRIES) {
           const int64_t at = OUTPUTS ? nodes[n][c] * COMPONENTS + e % COMPONENTS * width : 0;
           outputs[e / COMPONENTS][at + b] += part_of(volume * sum[e], c);

@@ -47,6 +47,7 @@ class Kernel:
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
 
         slopes, neighbours = _slopes(rule)
+        tables = _split_basis(rule) if self._outputs else ""
         sizes = {
             "DIM": rule.points.shape[1],
             "COMPONENTS": layout.components,
@@ -54,6 +55,7 @@ class Kernel:
             "POINTS": len(rule.weights),
             "PART": self._width,
             "BLOCK": _block(len(rule.weights)) if printer.uses_sines else 1,
+            "SPLIT": int(bool(tables)),
             "TERMS": slopes.shape[2],
             "AFFINE": int(rule.affine),
             "COLLOCATED": int(rule.collocated),
@@ -63,7 +65,7 @@ class Kernel:
             "COLUMNS": len(printer.tabulated),
             "OUTPUTS": self._outputs,
         }
-        definitions = defines(sizes) + source("functions.h") + printer.code
+        definitions = defines(sizes) + tables + source("functions.h") + printer.code
         self._assemble = c_library("cells.c", tools.width, definitions).assemble
 
         table = inverses = np.empty(0)
@@ -99,6 +101,26 @@ class Kernel:
 def _block(points: int) -> int:
     """Return how many points to take at a time: enough to keep the CPU busy, with few to spare."""
     return min(points, min((3, 4, 5), key=lambda block: -points % block))
+
+
+def _split_basis(rule: Quadrature) -> str:
+    """Return the tables of cells.c's SPLIT, or nothing if they would save no work."""
+    basis = rule.basis[0]
+    if rule.collocated or len(basis) > 6:
+        return ""
+    # Values that differ by round-off become one, so that the compiler can share their products.
+    flat = basis.ravel()
+    basis = flat[np.isclose(flat[:, None], flat, 0, 1e-15).argmax(axis=1)].reshape(basis.shape)
+    common = np.sort(basis, axis=1)[:, 1]
+    rest = basis - common[:, None]
+    if np.count_nonzero(rest) > len(basis):
+        return ""
+    tables = {"COMMON[]": common, "REST[][NODES]": rest, "RULE[]": rule.weights}
+    braces = str.maketrans("[]", "{}")
+    return "".join(
+        f"static const double {name} = {str(values.tolist()).translate(braces)};\n"
+        for name, values in tables.items()
+    )
 
 
 def _slopes(rule: Quadrature) -> tuple[Array, np.ndarray]:
