@@ -40,6 +40,7 @@ def test_rounded_step_times_count_as_knots():
 def test_longest_step_follows_the_content_of_a_signal():
     t = np.arange(4001) / 1000
     assert Signal(t, generators(1)[0].normal(size=len(t))).longest_step == pytest.approx(1e-3, 1e-5)
+    assert Signal(t, 30 + np.sin(100 * np.pi * t)).longest_step < 0.005
     assert 0.03 < Signal(t, np.sin(2 * np.pi * t)).longest_step < 0.25
     assert Signal([0, 1, 1.001, 1.002, 9], [0, 0, 1, 0, 0]).longest_step < 0.002  # a pulse
     assert Signal([0, 1, 1 + 1e-9, 9], [0, 0, 1, 1]).longest_step > 0.1  # a switch

@@ -125,13 +125,14 @@ class Signal:
         return float(step) * _SLACK
 
     def _missed(self, step: float) -> float:
-        """Return the area between the signal and its samples at `step`, relative to its own."""
+        """Return the area between the signal and samples at `step`, relative to its swing."""
         grid = np.append(np.arange(self.times[0], self.times[-1], step), self.times[-1])
         t = np.union1d(grid, self.times)
         exact = np.interp(t, self.times, self.values)
         sampled = np.interp(t, grid, np.interp(grid, self.times, self.values))
         weights = np.gradient(t)
-        return float(weights @ np.abs(sampled - exact) / (weights @ np.abs(exact)))
+        swing = exact - np.average(exact, weights=weights)  # a preload must not hide a vibration
+        return float(weights @ np.abs(sampled - exact) / (weights @ np.abs(swing)))
 
 
 class RandomSignal:
