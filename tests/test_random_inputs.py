@@ -174,12 +174,16 @@ def test_soil_column_follows_its_transfer_function(tmp_path):
     mesh = dmesh.create_rectangle(
         MPI.COMM_SELF, [[0, 0], [1, height]], [1, 10], dmesh.CellType.quadrilateral
     )
-    sides = {"base": lambda x: x[1] < 1e-9, "sides": lambda x: np.isclose(abs(x[0] - 0.5), 0.5)}
+    sides = {
+        "base": lambda x: x[1] < 1e-9,
+        "left": lambda x: x[0] < 1e-9,
+        "right": lambda x: x[0] > 0.999,
+    }
     problem = Problem(
         sewave.Domain(mesh, boundaries=sides),
         Material(2 * density * vs**2, density * vs**2, density, rayleigh=(alpha, beta)),
         degree=2,
-        supports={"base": (0, 0), "sides": (None, 0)},
+        supports={"base": (0, 0), "left": (None, 0), "right": (None, 0)},
         base_acceleration=lambda t: [record(t), 0],
     )
     top = sewave.solve(
