@@ -81,6 +81,15 @@ def test_one_dominant_sample_is_found_at_any_scale_and_without_fourth_powers(sca
         assert mean_is_carried(Moments.of(values, powers), positive=True)
 
 
+def test_a_small_run_is_warned_of_only_if_one_sample_holds_nearly_all():
+    normal = np.random.default_rng(0).normal(size=(500, 16))
+    light, wild = (
+        np.mean([mean_is_carried(Moments.of(run, 4)) for run in runs])
+        for runs in (normal**2, np.exp(8 * normal))
+    )
+    assert light < 0.02 and wild > 0.5
+
+
 def test_multilevel_warns_of_heavy_tails():
     def run(problem, power, tolerance):
         def observable(u, v):

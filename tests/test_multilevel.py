@@ -209,7 +209,7 @@ def test_it_says_which_limit_it_reached(spring):
         ({"max_samples": 1}, ValueError, "max_samples must be at least 2"),
         ({"scheme": "euler"}, TypeError, "scheme must be a scheme"),
         ({"checkpoint": 3}, TypeError, "checkpoint must be the path"),
-        ({"progress": True}, TypeError, "progress must be a function"),
+        ({"progress": "yes"}, TypeError, "progress must be a function"),
     ],
 )
 def test_bad_input(spring, change, error, message):

@@ -18,6 +18,7 @@ from sewave._sampling.tally import Moments
 
 _ROUND_OFF = 1e-9  # a deviation below this share of the mean is not scatter
 _NEGLIGIBLE = 1e-4  # of the largest variance in a trace or field, as ahead of a wave
+_FEWEST = 12  # with fewer samples, one often stands out under light tails too
 _STRETCHES = 4  # a history is judged by the median over each, since one time can mislead
 
 
@@ -68,7 +69,11 @@ def warn_of_carried(names: Sequence[str], comm: MPI.Comm, stacklevel: int = 4) -
 
 def _limit_of_mean(count: float) -> float:
     """15 is the kurtosis of a Gaussian's square, such as an energy under additive noise."""
-    return 15 + count / 10
+    limit = 15 + count / 10
+    if count < _FEWEST:
+        return limit
+    # A small run cannot reach that, so it is judged by how near one sample comes to holding all.
+    return min(limit, 0.95 * (count - 2 + 1 / (count - 1)))
 
 
 def _kurtosis(moments: Moments, positive: bool = False) -> Array:
