@@ -4,8 +4,10 @@ DOLFINx's own cache times out when ranks on COMM_SELF compile the same form, and
 after a killed compile.
 """
 
+import functools
 import sys
 import sysconfig
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -22,6 +24,8 @@ from sewave._base.cache import cached_folder
 from sewave._base.checks import Array
 from sewave._base.compat import jit_alone
 from sewave._base.native import STRICT_FLAGS, floating_point_mode_kept
+
+_FFCX = {"scalar_type": np.float64}
 
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
@@ -59,18 +63,24 @@ class Tabulator:
 
 def _warm(item: ufl.Form | tuple[Expr, Array]) -> dict[str, Any]:
     """Compile `item` if no one has, and return the JIT options that find it."""
-    options = {"scalar_type": np.float64}
-    jit = dolfinx.jit.get_options({"cache_dir": "."})
-    jit["cffi_extra_compile_args"] = [*jit["cffi_extra_compile_args"], *STRICT_FLAGS]
-    # FFCx's signature has only the first digits of the points, and only some of many points.
-    points = item[1].tobytes() if isinstance(item, tuple) else None
+    options, setting = _options()
+    if isinstance(item, tuple):  # FFCx's signature has only some digits of some of the points
+        expression, points = item
+        setting += repr((points.shape, points.tobytes()))
+        key = ffcx.naming.compute_signature([(expression, points[:0])], setting)
+    else:
+        key = ffcx.naming.compute_signature([item], setting)
+
+    def build(draft: Path) -> None:
+        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, _FFCX, options | {"cache_dir": draft})
+
+    return options | {"cache_dir": cached_folder(key, build)}
+
+
+@functools.cache
+def _options() -> tuple[dict[str, Any], str]:
+    """Return the JIT options, and all that a compiled module depends on beside its UFL."""
+    options = dolfinx.jit.get_options({"cache_dir": "."})
+    options["cffi_extra_compile_args"] = [*options["cffi_extra_compile_args"], *STRICT_FLAGS]
     platform = (sys.version, sysconfig.get_platform(), sysconfig.get_config_var("CFLAGS"))
-    folder = cached_folder(
-        ffcx.naming.compute_signature(
-            [item], repr((platform, ffcx.get_options(options), jit, points))
-        ),
-        lambda draft: dolfinx.jit.ffcx_jit(
-            MPI.COMM_SELF, item, options, jit | {"cache_dir": draft}
-        ),
-    )
-    return jit | {"cache_dir": folder}
+    return options, repr((platform, ffcx.get_options(_FFCX), options))
