@@ -102,6 +102,16 @@ def test_ritz_projection_is_regular_on_rollers():
     assert ritz_error(domain, supports={"axis": (0, None)}) < 1e-9
 
 
+def test_ritz_projection_in_a_random_medium_does_not_depend_on_the_batch():
+    mesh = box("quadrilateral", 2)
+    shear = 0.05 * ufl.exp(sewave.RandomField(mesh, sewave.SquaredExponential(1.0), modes=2) / 2)
+    options = dict(drift=None, diffusion=None, projection="ritz", clamped=False, spectral=True)
+    problem = wave(mesh, sewave.Material(0.1, shear), degree=2, **options)
+    run = dict(scheme=sewave.Verlet(), receivers=[[0.2, 0.3]])
+    alone = sewave.solve(problem, sewave.BrownianPath.draw(0.1, 2, index=1), **run).traces
+    assert distance(sewave.monte_carlo(problem, 0.1, 2, 2, **run).traces.kept[1], alone) < 1e-9
+
+
 def test_bodies_and_submeshes_on_a_spread_mesh(mpirun):
     source = """
         import numpy as np, sewave

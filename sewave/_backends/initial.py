@@ -149,16 +149,34 @@ class InitialData:
 
     def _weights(self) -> dict[str, float]:
         """Return the projection's matrix, and set the right side's share of the mass to match."""
-        backend = self._backend
         if self.method != "ritz":
             return {"mass": 1.0}
         if self._regular:
             return {"stiffness": 1.0}
         # K is singular, so add M times a squared frequency of the whole mesh.
-        x = np.repeat(backend.operators.centred_coordinates(), backend.lanes, axis=1)
-        K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
-        self._shift.value = K / M
-        return {"stiffness": 1.0, "mass": K / M}
+        self._shift.value = self._dilation
+        return {"stiffness": 1.0, "mass": self._dilation}
+
+    @functools.cached_property
+    def _dilation(self) -> float:
+        """The Rayleigh quotient of the field x, with any random fields at zero."""
+        backend, equation = self._backend, self._equation
+        x = backend.operators.centred_coordinates()
+        if not equation.random_medium:
+            x = np.repeat(x, backend.lanes, axis=1)
+            K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
+            return K / M
+        w = self._layout.function(x[:, 0], "x")
+        zero = {each.symbol: new_function(each.symbol.function_space) for each in equation.fields}
+        parts = (ufl.replace(part(w, w), zero) for part in (equation.restoring, equation.inertia))
+        local = [fem.assemble_scalar(compile_form(part * equation.dx)) for part in parts]
+        K, M = self._layout.total(np.array(local))
+        if not 0 < K / M < np.inf:
+            raise ValueError(
+                "the Ritz projection of a body that is not held needs a material that is positive "
+                'where its random fields are zero: pass projection="l2"'
+            )
+        return K / M
 
     def _source(self, given: Expr | Sampled) -> Array:
         """Return the owned nodal values, or the projection's right side."""

@@ -122,6 +122,8 @@ def check_data(name: str, item: Expr | ufl.Form, mesh: Mesh, symbols: Iterable[E
             values = leaf.x.array
         elif isinstance(leaf, fem.Constant):
             values = leaf.value
+        elif isinstance(leaf, ufl.Constant):
+            raise ValueError(f"{name} cannot hold a signal, nor a Constant that is not DOLFINx's")
         elif isinstance(leaf, ufl.classes.ScalarValue):
             values = leaf.value()
         else:
