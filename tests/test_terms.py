@@ -112,6 +112,28 @@ def test_ritz_projection_in_a_random_medium_does_not_depend_on_the_batch():
     assert distance(sewave.monte_carlo(problem, 0.1, 2, 2, **run).traces.kept[1], alone) < 1e-9
 
 
+def test_a_solutions_stress_is_that_of_its_own_random_medium():
+    mesh = box(n=2)
+    shear = 0.05 * ufl.exp(sewave.RandomField(mesh, sewave.SquaredExponential(1.0), modes=2))
+    problem = wave(mesh, sewave.Material(0.1, shear))
+
+    def work(u, v):
+        return ufl.inner(problem.stress(u), ufl.grad(u)) * ufl.dx
+
+    estimate = sewave.monte_carlo(problem, PATH.T, PATH.steps, 1, observables={"work": work})
+    after = fem.assemble_scalar(fem.form(work(sewave.solve(problem, PATH).u, None)))
+    assert after == pytest.approx(estimate.mean["work"][-1])
+    with pytest.warns(UserWarning, match="random fields as zero"):
+        problem.stress(estimate.field("u").mean)
+
+
+def test_a_jump_in_x_is_warned_of_on_spectral_elements():
+    mesh = box("quadrilateral", 2)
+    shear = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0, 1.0, 9.0)
+    with pytest.warns(UserWarning, match="regions"):
+        sewave.Problem(mesh, sewave.Material(1.0, shear), spectral=True)
+
+
 def test_bodies_and_submeshes_on_a_spread_mesh(mpirun):
     source = """
         import numpy as np, sewave
@@ -174,13 +196,17 @@ def gradient_noise(cells):
 
 
 @pytest.mark.parametrize("scheme", [sewave.FengLiVo(), sewave.Trapezoid()])
-def test_noise_in_the_gradient_warns_of_its_step_limit_and_the_advice_holds(scheme, recwarn):
+def test_noise_in_the_gradient_warns_of_its_step_limit_and_the_advice_holds(
+    scheme, recwarn, tmp_path
+):
     def energy(steps):
-        return sewave.monte_carlo(gradient_noise(16), 2.0, steps, 4, scheme=scheme).mean["energy"]
+        options = dict(scheme=scheme, checkpoint=tmp_path / str(steps))
+        return sewave.monte_carlo(gradient_noise(16), 2.0, steps, 4, **options).mean["energy"]
 
-    assert energy(8).max() > 8.5  # Itô's formula allows the start plus T times the area
-    advice = str(recwarn.pop(RuntimeWarning).message)
-    assert "D_uG[v] dZ has outgrown" in advice
+    for _ in ("run", "resumed"):
+        with pytest.warns(RuntimeWarning, match=r"D_uG\[v\] dZ has outgrown") as caught:
+            assert energy(8).max() > 8.5  # Itô's formula allows the start plus T times the area
+    advice = str(caught[0].message)
     recwarn.clear()
     assert energy(int(advice.split("Take about ")[1].split()[0])).max() < 8.5
     assert not [each for each in recwarn if "D_uG" in str(each.message)]

@@ -4,6 +4,7 @@ It then feeds the gradient of v back into v, at a rate of tau^2 / h^2 times the 
 """
 
 import math
+import warnings
 
 import numpy as np
 import ufl
@@ -26,6 +27,7 @@ class CorrectionWatch:
     def __init__(self, engine: Engine, T: float, steps: int) -> None:
         equation, s = engine.equation, engine.symbols
         self._T, self._steps, self.steps_needed = T, steps, 0
+        self._warned = False
         self._squares = [
             engine.observer(ufl.inner(term, term) / equation.medium.density * equation.dx)
             for term in (s.G, s.DG(s.v[0]))
@@ -52,6 +54,13 @@ class CorrectionWatch:
             by_gain = self._T * math.sqrt(self._gain * self._T / 6) / _SAFE
             by_ratio = self._steps * min(self._first_ratio, 2.0) / _SAFE
             self.steps_needed = max(self.steps_needed, math.ceil(max(by_gain, by_ratio)))
+
+    def warn(self, steps_needed: int = 0) -> None:
+        """Warn once, if this rank's batches or a given result need more steps."""
+        self.steps_needed = max(self.steps_needed, steps_needed)
+        if self.steps_needed and not self._warned:
+            self._warned = True
+            warnings.warn(self.message(), RuntimeWarning, stacklevel=2)
 
     def message(self) -> str:
         return (

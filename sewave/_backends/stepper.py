@@ -1,7 +1,6 @@
 """The time loop, for any scheme and either backend."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -27,6 +26,9 @@ class Stepper:
     """Advances batches of samples over `steps` equal steps of [0, T].
 
     Collective on the mesh's communicator.
+
+    Attributes:
+        watch: On the scheme's correction, if the noise depends on grad u; else None.
     """
 
     def __init__(self, engine: Engine, T: float, steps: int) -> None:
@@ -44,9 +46,9 @@ class Stepper:
         if equation.spectral or math.isfinite(engine.scheme.stability_limit):
             warn_if_unresolved(engine.operators.inputs, self.times)
         self._sources = engine.sources and engine.sources.on_grid(self.times, engine.lanes)
-        self._watch = None
+        self.watch = None
         if engine.uses.DG and derivative_order(equation.diffusion, equation.u):
-            self._watch = CorrectionWatch(engine, T, self.steps)
+            self.watch = CorrectionWatch(engine, T, self.steps)
         if not equation.random_medium:
             self._make_solvers()
         self._projected = [self._projected_load(later) for later in (0, 1)]
@@ -93,8 +95,8 @@ class Stepper:
                 engine.take_medium(draw)
                 self._make_solvers()
             self._limit.check_samples(draw)
-            if self._watch:
-                self._watch.start()
+            if self.watch:
+                self.watch.start()
             old = now = self._arrive(draw, 0)
             now.u, now.v = (data(draw) for data in engine.initial)
             now.f = self._drift(now.u)
@@ -103,8 +105,8 @@ class Stepper:
                 with np.errstate(all="ignore"):
                     increments = [dW[step - 1], dZ[step - 1], dY[step - 1]]
                     old, now = now, self._advance(draw, old, now, step, increments)
-                if step == self.steps:
-                    self._warn()
+                if self.watch and step == self.steps:
+                    self.watch.warn()
                 yield now
         except LaneFailure as failure:
             raise self.failure(paths[failure.lane], step, str(failure), replay) from None
@@ -113,8 +115,8 @@ class Stepper:
         """Return the error of a sample, whose path is the code `replay` with {index} filled in."""
         who = "the given path" if path.seed is None else f"seed {path.seed}, sample {path.index}"
         message = f"{who}, step {step} of {self.steps} (t = {self.times[step]:g}) failed: {cause}."
-        if self._watch and self._watch.steps_needed:
-            message += f" It may be because {self._watch.message()}."
+        if self.watch and self.watch.steps_needed:
+            message += f" It may be because {self.watch.message()}."
         if replay:
             scheme = self.engine.scheme
             module = "sewave." * type(scheme).__module__.startswith("sewave.")
@@ -123,11 +125,6 @@ class Stepper:
                 f"scheme={module}{scheme!r})"
             )
         return SolverError(message, path.seed, path.index, step)
-
-    def _warn(self) -> None:
-        if self._watch and self._watch.steps_needed:
-            warnings.warn(self._watch.message(), RuntimeWarning, stacklevel=2)
-            self._watch = None
 
     def _arrive(self, draw: Draw, step: int) -> State:
         """Move to a step, and return a state with the inputs and the sources there."""
@@ -146,8 +143,8 @@ class Stepper:
         recipe, solve = self._recipes[later], self._solvers[later]
         draw.move(step - 1)
         engine.symbols.tau.value = self.tau
-        if self._watch:
-            self._watch.see(now, step)
+        if self.watch:
+            self.watch.see(now, step)
         inputs = [now.u, now.v, old.u, old.v, *increments]
         for load in engine.projections:
             inputs.append(backend.solver({"mass": 1.0})(load(inputs)[0]) if load else now.u)

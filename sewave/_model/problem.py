@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from sewave._base.checks import integer, one_of
@@ -28,10 +29,18 @@ from sewave._model.equation import (
     Sampled,
     lagrange_space,
 )
-from sewave._model.expressions import as_expression, as_vector, dependence, scalars_of, terminals
+from sewave._model.expressions import (
+    as_expression,
+    as_vector,
+    dependence,
+    depends_on,
+    scalars_of,
+    terminals,
+)
 from sewave._model.material import Material, medium_of
 from sewave._model.motion import Motion
 from sewave._model.sources import MomentTensor, PointForce, RandomData
+from sewave._model.stresses import in_own_medium
 from sewave._model.terms import Terms, is_function
 from sewave._model.walk import expressions_in
 from sewave._noise.random_field import RandomField
@@ -172,6 +181,7 @@ class Problem(Summarised):
         self._equation = equation = dataclasses.replace(equation, fields=_random_fields(equation))
         equation.check()
         _check_supports(equation)
+        _check_jumps(equation)
         self.mesh, self.space, self.modes = mesh, space, equation.modes
         self.mass, self.stiffness = equation.mass, equation.stiffness
         self.damping, self.bcs = equation.damping, list(equation.bcs)
@@ -181,12 +191,15 @@ class Problem(Summarised):
         return self._described
 
     def stress(self, u: Expr) -> Expr:
-        """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar."""
-        return self._equation.medium.stress(u)
+        """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar.
+
+        In a random medium, use it in `quantities` or on the u of a `solve`, which know the sample.
+        """
+        return in_own_medium(self._equation.medium.stress(u), u, self._equation)
 
     def von_mises(self, u: Expr) -> Expr:
         """Return the von Mises stress, as UFL. In plane strain it counts the stress along z."""
-        return self._equation.medium.von_mises(u)
+        return in_own_medium(self._equation.medium.von_mises(u), u, self._equation)
 
 
 def equation_of(problem: Problem, degree: int | None = None) -> Equation:
@@ -275,6 +288,17 @@ def _random_fields(equation: Equation) -> tuple[FieldInput, ...]:
     leaves = {leaf for part in expressions_in(equation) for leaf in terminals(part)}
     fields = sorted((f for f in leaves if isinstance(f, RandomField)), key=lambda f: f.count())
     return tuple(FieldInput(field, field.sampler) for field in fields)
+
+
+def _check_jumps(equation: Equation) -> None:
+    x = ufl.SpatialCoordinate(equation.mesh)
+    parts = expressions_in(equation.medium) if equation.spectral else ()
+    if any(depends_on(c, [x]) for part in parts for c in extract_type(part, ufl.classes.Condition)):
+        warnings.warn(
+            "spectral elements read the material at nodes that cells share, so a jump in a "
+            "conditional of x errs at first order: state it with regions or a DG0 Function",
+            stacklevel=3,
+        )
 
 
 def _check_supports(equation: Equation) -> None:

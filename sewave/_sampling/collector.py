@@ -113,6 +113,8 @@ class Collector:
             rows[f"{prefix}peaks"] = np.linalg.norm(components, axis=2).max(axis=0).T
             rows[f"{prefix}component-peaks"] = abs(by_sample).max(axis=1)
             rows[f"{prefix}traces"] = by_sample[indices < self._kept]
+        if (watch := self._stepper.watch) and watch.steps_needed:
+            moments["steps needed"] = Moments.of(np.array([[float(watch.steps_needed)]]))
         return Tally.of(indices, moments, rows)
 
     def estimate(self, tally: Tally, carried: Sequence[str]) -> Estimate:

@@ -93,6 +93,8 @@ def monte_carlo(
     tally = sampler.run(
         collector.batch, engine.lanes, np.arange(samples), store, ticks=paths.steps + 1
     )
+    if stepper.watch and (needed := tally.moments.get("steps needed")):  # on any rank, or stored
+        stepper.watch.warn(round(needed.mean[0]))
     carried = collector.carried(tally)
     warn_of_carried(carried, comm)
     return collector.estimate(tally, carried)

@@ -18,6 +18,7 @@ from sewave._base.parallel import comm_of, together
 from sewave._base.progress import Progress, counted
 from sewave._mesh.spaces import new_function
 from sewave._model.problem import Problem, equation_of
+from sewave._model.stresses import remember_sample
 from sewave._noise.path import BrownianPath
 from sewave._results.result import Result
 from sewave._results.settings import Settings, run_line, settings_of
@@ -127,6 +128,10 @@ def solve(
     fields = new_function(equation.space, "u"), new_function(equation.space, "v")
 
     def visit(step: int, state: State) -> None:
+        if step == 0 and equation.random_medium:
+            engine.operators.inputs.assign(0)
+            pairs = zip(equation.fields, engine.equation.fields, strict=True)
+            remember_sample(fields[0], {field.symbol: own.symbol for field, own in pairs})
         if callback or step == path.steps:
             show(state)
         if callback:
