@@ -48,7 +48,7 @@ class Inputs:
                 warnings.warn(
                     f"the step {times[1]:.3g} is too long for the band of a "
                     f"{type(use.signal).__name__}, whose high frequencies it will alias: take at "
-                    f"least {needed} steps, and about {4 * needed} if the response to those matters",
+                    f"least {needed} steps, and about {4 * needed} if their response matters",
                     RuntimeWarning,
                     stacklevel=2,
                 )

@@ -136,6 +136,6 @@ class Motion:
                     raise ValueError(
                         f"{one.name} and {other.name} prescribe different values of component "
                         f"{one.component} at the point {point}, at t = "
-                        f"{np.asarray(inputs[equation.clock.time]):g}. Make them agree there, or leave that "
-                        "component of one free with None"
+                        f"{np.asarray(inputs[equation.clock.time]):g}. Make them agree there, or "
+                        "leave that component of one free with None"
                     )
