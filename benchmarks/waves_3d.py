@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from threadpoolctl import threadpool_limits
@@ -61,13 +62,19 @@ def batches(cells: int, scheme: sewave.Scheme, steps: int = 60, samples: int = 1
 
 
 def csr_products(cells: int) -> dict[str, float]:
-    """Return the nanoseconds of SciPy's product for each unknown."""
-    space = problem(cells).space
+    """Return the nanoseconds of SciPy's product for each unknown. All cells have one matrix."""
+    space = problem(1).space
     w, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
     dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 6})
     strains = ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(psi)))
     K = fem.assemble_matrix(fem.form(2 * (ufl.div(w) * ufl.div(psi) + strains) * dx))
-    K, x, results = K.to_scipy().tocsr(), np.ones(unknowns(cells)), {}
+    own, rows = (
+        (3 * each.dofmap.list[..., None] + np.arange(3, dtype=np.int32)).reshape(-1, 375)
+        for each in (space, problem(cells).space)
+    )
+    entries = np.tile(K.to_dense()[np.ix_(own[0], own[0])].ravel(), len(rows))
+    K = scipy.sparse.csr_matrix((entries, (rows.repeat(375), np.tile(rows, 375).ravel())))
+    x, results = np.ones(unknowns(cells)), {}
     for name in ("as assembled", "zeros dropped"):
         marks = [time.process_time()]
         for _ in range(5):

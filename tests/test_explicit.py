@@ -206,6 +206,20 @@ def test_a_wavelet_that_is_too_short_for_the_mesh_earns_a_warning():
         run(lambda t: 1.0)
 
 
+def test_a_moment_that_rises_too_fast_for_the_mesh_earns_a_warning():
+    def run(rise):
+        source = sewave.MomentTensor([10, 20], np.eye(2), lambda t: 1 + math.erf(t / rise - 3))
+        sewave.solve(
+            ground([[-80, -80], [80, 80]], [4, 4], forces=[source]), quiet(0.2, 200), VERLET
+        )
+
+    with pytest.warns(RuntimeWarning, match="too short for the mesh"):
+        run(0.004)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        run(0.02)
+
+
 def l2_error(trace, exact):
     return np.linalg.norm(trace - exact) / np.linalg.norm(exact)
 

@@ -24,7 +24,7 @@ _LEAST_AT_HIGH_DEGREE = 3.8
 def warn_if_unresolved(inputs: Inputs, times: Array) -> None:
     """Warn if a point source's waves need smaller cells. Collective."""
     equation = inputs.equation
-    amplitudes = (_amplitude(source, inputs, times) for source in equation.forces)
+    amplitudes = (_radiated(s, _amplitude(s, inputs, times)) for s in equation.forces)
     if not (highest := max((_highest_frequency(a, times[1]) for a in amplitudes), default=0.0)):
         return
     nodes = equation.degree / (highest * _longest_crossing(equation))
@@ -50,6 +50,12 @@ def _amplitude(source: PointSource, inputs: Inputs, times: Array) -> Array:
     values = {s: draw.values(s)[:, 0, 0] for s in signals if depends_on(source.amplitude, [s])}
     (amplitude,) = evaluate(scalars_of(source.amplitude), {time: times, **values})
     return np.broadcast_to(amplitude, times.shape)
+
+
+def _radiated(source: PointSource, amplitude: Array) -> Array:
+    """A moment that rises and stays on has its energy near 0 Hz, but sends out its rate."""
+    stays = abs(amplitude[-1] - amplitude[0]) > 0.5 * np.ptp(amplitude)
+    return np.gradient(amplitude) if stays and source.strength.ndim == 2 else amplitude
 
 
 def _highest_frequency(amplitude: Array, tau: float) -> float:

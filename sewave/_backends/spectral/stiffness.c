@@ -160,6 +160,9 @@ void product(int64_t groups, const int32_t *restrict dofmap, const int32_t *rest
       }
 #else
       FOR(p, POINTS) UNROLLED(i, COMPONENTS) u[i][p] = x[nodes[p] * size + i * width + b];
+      if (group + 1 < groups) /* the next cell's values arrive while this one is worked on */
+        FOR(p, POINTS) UNROLLED(i, COMPONENTS)
+          __builtin_prefetch(x + nodes[POINTS + p] * size + i * width + b, 0, 2);
 #endif
       cell_product(u, J, moduli + set * (VARYING ? POINTS : 1) * MODULI);
 #if BY_CELLS
