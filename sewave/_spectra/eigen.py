@@ -43,7 +43,7 @@ class Eigensolver(ExitStack):
                 "the problem is unstable: its drift pushes away from rest harder than its "
                 "stiffness pulls back, so it has no modes and no stationary response"
             )
-        self.affordable = int(np.clip(1.5e7 / system.size, 64, 256))
+        self.affordable = int(np.clip(1e7 / system.size, 64, 256))
         self._mass = system.petsc(system.matrices["mass"])
         self.callback(self._mass.destroy)
         self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
@@ -62,9 +62,12 @@ class Eigensolver(ExitStack):
             return
         # One Krylov space can miss copies of a multiple eigenvalue, so search again from a new
         # start until nothing is left below the last.
-        self._search(count - len(self.values))
-        while (lowest := self._search(1)) < (1 - 1e-8) * self.values[count - 1]:
-            pass
+        self._keep(self._search(count - len(self.values)))
+        while True:
+            lowest = self._quotients(self._search(1, tolerance=1e-5)).min()
+            if lowest >= (1 - 1e-8) * self.values[count - 1]:
+                break
+            self._keep(self._search(1))
         known = max(count, int(np.searchsorted(self.values, lowest, side="right")))
         self.values, self.vectors = self.values[:known], self.vectors[:, :known]
 
@@ -86,8 +89,8 @@ class Eigensolver(ExitStack):
         self.values, self.vectors = self.values[:0], self.vectors[:, :0]
         self._keep(system.own(vectors))
 
-    def _search(self, count: int) -> float:
-        """Add at least `count` pairs that are orthogonal to the known ones; return the lowest."""
+    def _search(self, count: int, tolerance: float = 1e-10) -> Array:
+        """Return at least `count` vectors that are orthogonal to the known ones."""
         from slepc4py import SLEPc  # late, so that all else works without it
 
         system = self._system
@@ -104,7 +107,7 @@ class Eigensolver(ExitStack):
             solver.setOperators(self._factor.matrix, self._mass)
             solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             solver.setDimensions(count, max(2 * count, count + 10))
-            solver.setTolerances(1e-10, 300)
+            solver.setTolerances(tolerance, 300)
             solver.setPurify(False)  # which would amplify the round-off along rigid motions
             # The matrix holds the shift already, so the factor serves every search.
             solver.setTarget(0.0)
@@ -129,10 +132,16 @@ class Eigensolver(ExitStack):
             for k in range(found.shape[1]):
                 solver.getEigenvector(k, shape)
                 found[:, k] = shape.array_r
-        return self._keep(system.expanded(found))
+        return system.expanded(found)
 
-    def _keep(self, vectors: Array) -> float:
-        """Add vectors, with their Rayleigh quotients, and return the lowest of those."""
+    def _keep(self, vectors: Array) -> None:
+        values = np.r_[self.values, self._quotients(vectors)]
+        order = np.argsort(values, kind="stable")
+        self.values = values[order]
+        self.vectors = np.ascontiguousarray(np.hstack([self.vectors, vectors])[:, order])
+
+    def _quotients(self, vectors: Array) -> Array:
+        """Scale vectors to a unit mass in place, and return their Rayleigh quotients."""
         system = self._system
 
         def sums(left: Array, right: Array) -> Array:
@@ -143,10 +152,7 @@ class Eigensolver(ExitStack):
         scales = sums(vectors, self._diagonal[:, None] * vectors)
         for k in np.flatnonzero(values < _DOUBTFUL * scales):
             values[k] = self._sharpened(vectors[:, k], values[k], scales[k])
-        order = np.argsort(np.r_[self.values, values], kind="stable")
-        self.values = np.r_[self.values, values][order]
-        self.vectors = np.ascontiguousarray(np.hstack([self.vectors, vectors])[:, order])
-        return float(values.min())
+        return values
 
     def _sharpened(self, vector: Array, rough: float, scale: float) -> float:
         """Tell a rigid motion from a slender part's bending, by integrating its strains."""

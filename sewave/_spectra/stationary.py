@@ -84,7 +84,9 @@ def stationary_response(
             peak. A warning names the peaks that given ones miss.
         receivers: Points at which to give PSDs and RMS values.
         quantities: Functions of (u, v, a) by name, where a is the absolute acceleration. Each is
-            linear or, like von Mises stress, the root of a quadratic form.
+            linear or, like von Mises stress, the root of a quadratic form. A root's PSD is the
+            equivalent one: it integrates to the mean square, and is not the spectrum of the root's
+            own history.
 
     Raises:
         ValueError: If the problem is nonlinear, undamped or not stationary.

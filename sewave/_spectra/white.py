@@ -26,6 +26,7 @@ def white_mean_squares(
     """
     count, before = min(_FIRST, system.size), None
     compliance = system.layout.total(np.array([np.sum(loads.white * solver.static(loads.white))]))
+    solver.find(min(2 * count, system.size))  # one search costs less than two
     while True:
         solver.find(count)
         model = Reduced(system, solver, loads, count)
