@@ -105,7 +105,7 @@ def test_signals_load_and_move_a_bar_as_under_an_implicit_scheme(scheme):
     assert distance(result.u.x.array, reference.u.x.array) < 5e-4
 
 
-@both_schemes
+@pytest.mark.parametrize("scheme", [VERLET, pytest.param(LAX_WENDROFF, marks=pytest.mark.slow)])
 def test_the_strong_orders_with_noise_are_those_declared(scheme):
     # Slow waves and strong noise, or the deterministic error would hide the order.
     problem = bar(
@@ -176,6 +176,14 @@ def test_neither_a_stiff_drift_nor_heavy_damping_upsets_the_stable_step(scheme):
     for problem in (stiff, damped):
         path = quiet(300 * sewave.stable_step(problem, scheme), 300)
         assert abs(sewave.solve(problem, path, scheme).u.x.array).max() < 10
+
+
+def test_a_drift_that_stiffens_later_or_holds_a_gradient_is_allowed_for():
+    problem = bar(8, drift=lambda u, t: 0.1 * u.dx(0) - 4000 * t * u)
+    step = sewave.stable_step(problem, VERLET)
+    assert step == pytest.approx(sewave.stable_step(bar(8), VERLET))
+    with pytest.raises(ValueError, match="too long"):
+        sewave.solve(problem, quiet(20 * step, 21), VERLET)
 
 
 def test_a_sample_that_is_too_fast_for_the_step_is_named():

@@ -194,6 +194,7 @@ def test_a_large_explicit_run_assembles_no_matrix(monkeypatch):
     assert distance(free.u.x.array, assembled.u.x.array) < 1e-8
 
 
+@slow
 def test_a_spread_mesh_gives_the_answer_of_a_whole_one(mpirun):
     source = """
         import numpy as np, ufl, sewave

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from sewave._backends.engine import Engine
 from sewave._backends.inputs import Draw
@@ -20,10 +21,12 @@ from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator
 from sewave._mesh.parts import owned_cells
 from sewave._mesh.spaces import new_function
+from sewave._model.equation import Equation
 from sewave._model.expressions import depends_on, is_zero
 
 _RISK = 1e-6  # the chance that a bound on the highest eigenvalue is too low
 _MARGIN = 0.005  # the share of that eigenvalue that the last bound may lie above it
+_TIMES = 17  # at which to look at a drift that changes
 _CELLS_AT_ONCE = 2000
 
 
@@ -32,25 +35,20 @@ class StepLimit:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, equation = engine, engine.equation
-        self._tabulate, self._random = None, equation.random_medium
+        self._tabulate, self._random, self._varies = None, equation.random_medium, False
         self._limited = math.isfinite(engine.scheme.stability_limit)
-        if self._limited and depends_on(equation.drift, [equation.u]):
-            units = np.eye(equation.components).reshape(-1, *equation.u.ufl_shape).tolist()
-            columns = [
-                expand_derivatives(ufl.derivative(equation.drift, equation.u, _constant(unit)))
-                for unit in units
-            ]
-            if not all(map(is_zero, columns)):
-                slope = ufl.as_tensor([list(column) for column in columns])
-                at_rest = ufl.replace(slope, {equation.u: new_function(equation.space)})
-                springs = -ufl.sym(at_rest) / equation.medium.density
-                points = interpolation_points(equation.space)
-                self._tabulate = Tabulator(equation.mesh, springs, points)
-                self._random |= equation.holds_random_field([springs])
+        if self._limited and (springs := _drift_springs(equation)) is not None:
+            self._tabulate = Tabulator(equation.mesh, springs, interpolation_points(equation.space))
+            self._random |= equation.holds_random_field([springs])
+            self._varies = depends_on(springs, [equation.clock.time])
 
-    def longest(self, enough: float = math.inf) -> Array:
-        """Return a stable step for each lane: nearly the longest, or else at least `enough`."""
-        limit, springs = self._engine.scheme.stability_limit, self._springs()
+    def longest(self, enough: float = math.inf, T: float = 0.0) -> Array:
+        """Return a stable step for each lane: nearly the longest, or else at least `enough`.
+
+        A drift that changes is looked at from 0 to `T`.
+        """
+        limit, times = self._engine.scheme.stability_limit, np.linspace(0.0, T, _TIMES)
+        springs = np.max([self._springs(t) for t in times[: None if self._varies else 1]], axis=0)
         for highest in _eigenvalue_bounds(self._engine.backend):
             with np.errstate(divide="ignore"):
                 # No scheme takes a drift to higher order, so its limit is that of Verlet.
@@ -71,7 +69,7 @@ class StepLimit:
             self._check(draw.times[-1], len(draw.times) - 1)
 
     def _check(self, T: float, steps: int) -> None:
-        longest = self.longest(T / steps) * (1 + 1e-7)
+        longest = self.longest(T / steps, T) * (1 + 1e-7)
         if (unstable := longest < T / steps).any():
             lane = int(unstable.argmax())
             cause = (
@@ -83,11 +81,12 @@ class StepLimit:
                 raise LaneFailure(lane, f"{cause} in this sample's medium. It needs {needed}")
             raise ValueError(f"{cause} on this mesh: take {needed}")
 
-    def _springs(self) -> Array:
+    def _springs(self, time: float) -> Array:
         """Return the highest squared frequency of the drift alone, at u = 0, for each lane."""
         engine, highest = self._engine, np.zeros(self._engine.lanes if self._random else 1)
         if self._tabulate is None:
             return highest
+        engine.equation.clock.time.value = time
         cells = np.arange(owned_cells(engine.equation.mesh))
         for lane in range(len(highest)):
             if self._random:
@@ -99,8 +98,20 @@ class StepLimit:
         return highest
 
 
-def _constant(values: float | list[float]) -> ufl.core.expr.Expr:
-    return ufl.as_vector(values) if isinstance(values, list) else ufl.as_ufl(values)
+def _drift_springs(equation: Equation) -> Expr | None:
+    """Return the symmetric part of -dF/du over the density, at u = 0, unless it is zero."""
+    if not depends_on(equation.drift, [equation.u]):
+        return None
+    columns = []
+    for unit in np.eye(equation.components):
+        shift = new_function(equation.space)  # UFL cannot differentiate grad u along a number
+        shift.x.array.reshape(-1, len(unit))[:] = unit
+        columns.append(expand_derivatives(ufl.derivative(equation.drift, equation.u, shift)))
+    if all(map(is_zero, columns)):
+        return None
+    slope = ufl.as_tensor([list(column) for column in columns])
+    at_rest = ufl.replace(slope, {equation.u: new_function(equation.space)})
+    return -ufl.sym(at_rest) / equation.medium.density
 
 
 def _eigenvalue_bounds(backend: PlainBackend) -> Iterator[Array]:
