@@ -86,7 +86,7 @@ def csr_products(cells: int) -> dict[str, float]:
     return results
 
 
-def compare(cells: int = 8) -> None:
+def compare(cells: int = 7) -> None:
     print(f"{toolchain().width} doubles to a vector; ns for each unknown, sample and step")
     print(f"{unknowns(cells):,} unknowns")
     for name, cost in csr_products(cells).items():

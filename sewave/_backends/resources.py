@@ -95,7 +95,7 @@ def choose(
             "or coarsen the mesh. SEWAVE_MEMORY=8GB, say, overrides the memory found"
         )
     if lanes is None:
-        widest = 16 * min(max(int(_BATCH_ENTRIES / (16 * rows)), 2), 16)
+        widest = 16 * min(max(int(2 * _BATCH_ENTRIES / (16 * rows)), 2), 16)
         if matrix_free and 16 * rows > _BATCH_ENTRIES:  # no matrix is shared, and caches are small
             widest = 8
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
