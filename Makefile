@@ -28,9 +28,9 @@ lint: setup
 	$(IN_VENV) python -m mypy
 
 docs: .venv/docs
-	$(IN_VENV) python -m mkdocs build -f docs/site/mkdocs.yml
+	$(IN_VENV) NO_MKDOCS_2_WARNING=1 python -m mkdocs build -f docs/site/mkdocs.yml
 	$(IN_VENV) python docs/site/notebook.py docs/random-vibration.md build/site/random-vibration.ipynb
-	@echo "Open build/site/index.html"
+	@echo "Open build/site/index.html. Its search needs a server: python3 -m http.server -d build/site"
 
 setup: .venv/ready
 

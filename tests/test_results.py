@@ -198,6 +198,14 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert_same(sewave.load(file), results()["study"])
 
 
+def test_pickles_of_the_first_release_open():
+    with open(TESTS / "data" / "pickles-0.1.0.pkl", "rb") as file:  # with NumPy 2
+        path, kernel, estimate = pickle.load(file)
+    assert (path.dW == sewave.BrownianPath.draw(1.0, 2).dW).all()
+    assert kernel == sewave.Matern(0.5)
+    assert "2 samples" in repr(estimate)
+
+
 def test_a_problem_shows_each_boundarys_condition_with_names_as_text():
     problem = structure()
     lines = [line.split("  ") for line in repr(problem).splitlines()]

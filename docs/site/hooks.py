@@ -12,6 +12,14 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[2]
 _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")  # a link to a file beside docs/
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# What public functions return, though users need not name it.
+_RESULTS = [
+    "_sampling.traces.Traces",
+    "_sampling.traces.Spectrum",
+    "_spectra.modes.Modes",
+    "_spectra.stationary.StationaryResponse",
+    "_studies.resolution.Resolution",
+]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -36,7 +44,9 @@ def on_page_content(content: str, **_: object) -> str:
     """Typeset at build time, so that the site needs no network."""
 
     def mathml(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        if match[1] == "span":
+            return convert(html.unescape(match[2]))
+        return f"<p>{convert(html.unescape(match[2]), display='block')}</p>"
 
     return _FORMULA.sub(mathml, content)
 
@@ -45,6 +55,8 @@ def _reference() -> str:
     names = [f"sewave.{name}" for name in _public("sewave")]
     names += [f"sewave.plot.{name}" for name in _public("sewave/plot")]
     names += ["sewave.demo.command_line"]
+    short = "\n    options:\n      show_root_full_path: false"
+    names += [f"sewave.{name}{short}" for name in _RESULTS]
     return "\n\n".join(["# API", "Generated from the docstrings.", *(f"::: {n}" for n in names)])
 
 

@@ -18,7 +18,7 @@ from sewave._noise.nodes import Nodes, mesh_of, renumbered
 
 
 class KarhunenLoeve(Summarised):
-    """The Q-Wiener process W(x, t) = sum_k functions[k](x) W_k(t) with a given covariance.
+    """The Q-Wiener process W(x, t) = `sum_k functions[k](x) W_k(t)` with a given covariance.
 
     Collective on the mesh's communicator. The modes do not depend on the mesh's numbering or
     partition, and mode k approximates the same function on every fine enough mesh of a domain.

@@ -1,6 +1,6 @@
 """A result as one HDF5 file: a JSON tree, and a dataset for each array in it.
 
-docs/results.md gives the format. Nothing in it is pickled, and every part has a checksum.
+docs/long-runs.md gives the format. Nothing in it is pickled, and every part has a checksum.
 """
 
 import dataclasses

@@ -161,10 +161,12 @@ def _unless_damaged(file: Path, quiet: bool = False) -> Iterator[None]:
 
 def _write(file: Path, identity: dict[str, Any], tally: Tally) -> None:
     header = {
-        "format": "sewave checkpoint", "version": FORMAT_VERSION, "identity": identity,
+        "format": "sewave checkpoint",
+        "version": FORMAT_VERSION,
+        "identity": identity,
         "moments": {name: moments.count for name, moments in tally.moments.items()},
         "rows": list(tally.rows),
-    }  # fmt: skip
+    }
     arrays = {"samples": tally.samples}
     arrays |= {f"moments/{name}": moments.sums for name, moments in tally.moments.items()}
     for name in tally.rows:
