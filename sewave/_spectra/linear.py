@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -135,16 +136,15 @@ class LinearSystem:
         if self.layout.serial:
             rows = (width * self.free[:, None] + np.arange(width)).ravel()
             kept = part.tocsr()[rows][:, rows]
-            kept.sort_indices()
-            indices = kept.indptr.astype(PETSc.IntType), kept.indices.astype(PETSc.IntType)
-            matrix = PETSc.Mat().createAIJ(shape, csr=(*indices, kept.data), comm=comm)
         else:
             rows, columns, values = self._entries(part, width)
-            matrix = PETSc.Mat().create(comm)
-            matrix.setSizes(shape)
-            matrix.setType("aij")
-            matrix.setPreallocationCOO(rows, columns)
-            matrix.setValuesCOO(values)
+            whole = scipy.sparse.csr_matrix((values, (rows, columns)), (width * self.size,) * 2)
+            ends = np.cumsum([0, *comm.allgather(width * len(self.free))])
+            first, *others = comm.alltoall([whole[start:end] for start, end in pairwise(ends)])
+            kept = sum(others, first)
+        kept.sort_indices()
+        indices = kept.indptr.astype(PETSc.IntType), kept.indices.astype(PETSc.IntType)
+        matrix = PETSc.Mat().createAIJ(shape, csr=(*indices, kept.data), comm=comm)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
