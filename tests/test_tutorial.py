@@ -43,7 +43,7 @@ def test_the_tutorial_runs_and_its_band_is_right(ranks, mpirun, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("demo", ["half_space", "cantilever"])
+@pytest.mark.parametrize("demo", ["half_space", "cantilever", "shaker", "earthquake", "scattering"])
 def test_a_demo_prints_the_same_serial_and_on_ranks(demo, tmp_path):
     folder, printed = tmp_path / "résultats 1", []
     for ranks in (1, 2):
