@@ -18,6 +18,7 @@ except ImportError as _error:
     ) from _error
 
 from sewave._base.abort import end_job_on_error as _end_job_on_error
+from sewave._base.compat import show_warnings as _show_warnings
 from sewave._base.errors import SolverError
 from sewave._mesh.domain import Domain
 from sewave._mesh.files import read_mesh
@@ -55,6 +56,7 @@ from sewave._studies.space_study import space_convergence
 from sewave._studies.time_study import time_convergence
 
 _end_job_on_error()
+_show_warnings()
 
 __version__ = "0.2.0"
 __all__ = [

@@ -2,6 +2,8 @@
 
 import ctypes
 import inspect
+import logging
+import warnings
 from typing import Any
 
 from mpi4py import MPI
@@ -60,3 +62,11 @@ def option_was_read(name: str) -> bool:
     used = ctypes.c_int(0)
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def show_warnings() -> None:
+    """Undo FFCx 0.9's diversion of all warnings into a log, if nothing reads that log."""
+    handlers = logging.getLogger("py.warnings").handlers + logging.getLogger().handlers
+    unread = all(isinstance(handler, logging.NullHandler) for handler in handlers)
+    if unread and warnings.showwarning.__module__ == "logging":
+        logging.captureWarnings(False)
