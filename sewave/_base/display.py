@@ -44,7 +44,7 @@ class Summary:
 
     def html(self) -> str:
         def row(tag: str, cells: list[str]) -> str:
-            start = f'<{tag} style="text-align:left">'
+            start = f'<{tag} style="text-align:left;padding-right:1em">'
             return "<tr>" + "".join(f"{start}{_escaped(c)}</{tag}>" for c in cells) + "</tr>"
 
         pieces = [f"<p><b>{_escaped(self.title)}</b></p>"]
