@@ -157,7 +157,8 @@ def main() -> None:
         if run:
             set_up, each, trace = run
             print(f"{name:40}{error(trace):8.2%}{set_up:11.3f}{each:13.4f}{baseline / each:10.1f}")
-    fixed, random = (best(lambda d=d: monte_carlo(200, d))[1] for d in (0.0, 0.03))
+    turns = [[monte_carlo(200, deviation)[1] for deviation in (0.0, 0.03)] for _ in range(3)]
+    fixed, random = np.min(turns, axis=0)
     print(
         f"200 steps: a random medium takes {random:.4f} s, {random / fixed:.2f} times a fixed one"
     )

@@ -130,6 +130,9 @@ class RightSide:
                 if (nodal := self._nodal(matrix))
             ]
             return solve.fused(self.terms, products, self._sources, plus)
+        if plus and len(self.terms) == 1 and not (self._products or self._sources):
+            weight, batch = self.terms[0]  # the weight can wait for the last sum
+            return self._backend.combine([*plus, (weight, solve(batch))])
         solution = solve(self.total(), guess)
         return self._backend.combine([*plus, (1.0, solution)]) if plus else solution
 

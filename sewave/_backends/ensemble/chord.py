@@ -67,9 +67,12 @@ class Chord:
         self._floor = np.maximum(ROUND_OFF * np.sqrt(self._backend.dots(u, u)), self._atol)
         self._previous = np.zeros(u.shape[1])
         self._abandoned = np.zeros(u.shape[1], dtype=bool)
-        self._x.array[:] = self._start(f_guess).ravel()
-        with scoped(self._given):
-            self._snes.solve(None, self._x)
+        self._x.placeArray(self._start(f_guess).ravel())  # SNES may overwrite it
+        try:
+            with scoped(self._given):
+                self._snes.solve(None, self._x)
+        finally:
+            self._x.resetArray()
         if not self._done.all():
             lanes = np.flatnonzero(~self._done)
             du, f = self._newton()(known, u, lanes=lanes)
