@@ -1,6 +1,6 @@
 """A step on a steel block against one solve with MUMPS's Cholesky factors of the same matrix.
 
-python benchmarks/stiff_block.py [--cells 22 28 36 46 58 74] [--samples 32 8 1]
+python benchmarks/stiff_block.py [--cells 22 36 46 58 74] [--samples 32 8 1]
 
 The block is 1 x 0.25 x 0.12 m, clamped at one end and shaken by white noise, with P2 tetrahedra
 and `Trapezoid` at tau = 4e-4. Each size runs in its own process, for the sake of its peak memory.
@@ -24,7 +24,7 @@ import sewave
 
 TAU, STEPS = 4e-4, 200
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--cells", type=int, nargs="+", default=[22, 28, 36, 46, 58, 74])
+parser.add_argument("--cells", type=int, nargs="+", default=[22, 36, 46, 58, 74])
 parser.add_argument("--samples", type=int, nargs="+", default=[32, 8, 1])
 args = parser.parse_args()
 
