@@ -20,7 +20,7 @@ from sewave._base.jit import Tabulator
 from sewave._model import voigt
 from sewave._model.evaluation import Evaluator
 from sewave._model.expressions import scalars_of
-from sewave._model.material import medium_of
+from sewave._model.regions import medium_of
 
 WOOD = dict(E=(11.0, 0.9, 0.5), nu=(0.37, 0.42, 0.47), G=(0.7, 0.6, 0.04))
 PLY = dict(E=(14.0, 1.0), nu=0.3, G=0.5)

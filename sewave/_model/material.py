@@ -1,25 +1,19 @@
-"""Elastic materials, and their layout over the regions of a mesh."""
+"""Elastic materials, as the user states them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from sewave._base.checks import positive
-from sewave._base.parallel import comm_of
-from sewave._mesh.domain import Domain
-from sewave._mesh.spaces import function_space, new_function
 from sewave._model import voigt
-from sewave._model.medium import TOLERANCE, Medium, check_ranges
+from sewave._model.medium import TOLERANCE, check_ranges
 from sewave._model.voigt import Matrix, Value, number, numbers
 
 
@@ -62,8 +56,8 @@ class Material:
     def __post_init__(self) -> None:
         if not isinstance(self.rayleigh, tuple | list) or len(self.rayleigh) != 2:
             raise TypeError(f"rayleigh must be a pair (alpha, beta), got {self.rayleigh!r}")
-        values = _common(self)
-        if not isinstance(self, _Anisotropic):
+        values = common_values(self)
+        if not isinstance(self, Anisotropic):
             values = {"lam": self.lam, "shear": self.shear, **values}
         _check_scalars(**values)
         check_ranges({name: number(value) for name, value in values.items()}, 2)
@@ -88,7 +82,7 @@ class Material:
         if number(nu) == 0.5 and not plane_stress:
             raise ValueError("nu = 0.5 is incompressible, so lam is infinite: use nu < 0.5")
         lam = E * nu / ((1 + nu) * (1 - nu if plane_stress else 1 - 2 * nu))
-        kind = _PlaneStress if plane_stress else cls
+        kind = PlaneStress if plane_stress else cls
         return kind(lam, E / (2 * (1 + nu)), density, rayleigh=rayleigh)
 
     @classmethod
@@ -143,7 +137,7 @@ class Material:
             turned = voigt.rotated(own, frame)
         known = {name: number(flaw) for name, flaw in flaws.items()}
         check_ranges({"stiffness": numbers(own), "density": 1.0, **known}, voigt.dimension(own))
-        return _Anisotropic(
+        return Anisotropic(
             None,
             None,
             density,
@@ -202,12 +196,21 @@ class Material:
         return Material.from_stiffness(C, density, axes, plane_stress=sheet, rayleigh=rayleigh)
 
 
-class _PlaneStress(Material):
+class PlaneStress(Material):
     """A material whose lam holds only for a thin plate."""
+
+    def __repr__(self) -> str:
+        return (
+            f"Material(lam={self.lam!r}, shear={self.shear!r}, plane stress, "
+            f"density={self.density!r}, rayleigh={self.rayleigh!r})"
+        )
+
+
+_PlaneStress = PlaneStress  # its name in pickles from version 0.1.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class _Anisotropic(Material):
+class Anisotropic(Material):
     """A material with the stiffness `own` in its own axes, and `stiffness` in the mesh's."""
 
     own: Matrix
@@ -223,7 +226,8 @@ class _Anisotropic(Material):
         )
 
 
-def _common(material: Material) -> dict[str, Value]:
+def common_values(material: Material) -> dict[str, Value]:
+    """Return the values that every kind of material has."""
     alpha, beta = material.rayleigh
     return {"density": material.density, "alpha": alpha, "beta": beta}
 
@@ -274,139 +278,3 @@ def _as_axes(axes: object, dim: int) -> tuple[Matrix, Value]:
         frame = _as_matrix("axes", numbers(frame) / lengths[:, None], (dim,))
     pairs = voigt.PAIRS[dim]
     return frame, sum(abs(voigt.dot(frame[i], frame[j]) - (i == j)) for i, j in pairs)
-
-
-def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scalar: bool) -> Medium:
-    """Return one material, or one for each region, as UFL over the whole mesh. Collective."""
-    dim = domain.mesh.topology.dim
-    by_region = dict(material) if isinstance(material, Mapping) else {None: material}
-    general = any(isinstance(each, _Anisotropic) for each in by_region.values())
-    rows = []
-    for key, each in by_region.items():
-        where = "" if key is None else f" of region {key!r}"
-        _check_fit(each, dim, scalar, where)
-        if general:
-            moduli = _general_moduli(each, dim, where)
-        else:
-            moduli = {"shear": each.shear} if scalar else {"lam": each.lam, "shear": each.shear}
-        rows.append(moduli | _common(each))
-    sheets = [isinstance(each, _PlaneStress) for each in by_region.values()]
-    if not general and not scalar and any(sheets):
-        for row, sheet in zip(rows, sheets, strict=True):
-            row["lateral"] = 0.0 if sheet else row["lam"]
-
-    # What is zero everywhere stays out of the forms.
-    names = dict.fromkeys(name for row in rows for name in row)
-    columns = {name: [row.get(name, 0.0) for row in rows] for name in names}
-    columns = {n: c for n, c in columns.items() if n == "lam" or any(map(number, c))}
-    region = _region_numbers(domain, by_region) if isinstance(material, Mapping) else None
-    fields = _as_fields(domain, columns, region)
-    if not general:
-        if dim == 2 and not scalar and not any(sheets):
-            fields["lateral"] = fields["lam"]
-        return Medium(**fields)
-
-    strains = range(len(voigt.PAIRS[dim]))
-    upper = {(a, b): fields.pop(f"C{a}{b}", 0) for a in strains for b in strains[a:]}
-    stiffness = ufl.as_matrix([[upper[min(a, b), max(a, b)] for b in strains] for a in strains])
-    if any(name.startswith("zz") for name in fields):
-        fields["lateral"] = ufl.as_vector([fields.pop(f"zz{a}", 0) for a in strains])
-    unknown = any(
-        isinstance(each, _Anisotropic) and len(each.own) == 3 and not each.plane_stress
-        for each in by_region.values()
-    )
-    return Medium(stiffness=stiffness, lateral_unknown=unknown, **fields)
-
-
-def _check_fit(material: object, dim: int, scalar: bool, where: str) -> None:
-    """Refuse a material that does not suit the problem."""
-    if not isinstance(material, Material):
-        raise TypeError(f"material{where} must be a sewave.Material, got {material!r}")
-    if isinstance(material, _Anisotropic):
-        if scalar:
-            raise ValueError(f"material{where} is anisotropic, but scalar=True has one modulus")
-        if dim == 3 and len(material.stiffness) == 3:
-            raise ValueError(f"material{where} is for a plane, but the mesh is 3D: give 6 x 6")
-    elif not scalar:
-        if isinstance(material, _PlaneStress) and dim == 3:
-            raise ValueError(f"material{where} is for plane stress, but the mesh is 3D")
-        values = {"lam": material.lam, "shear": material.shear, "density": material.density}
-        check_ranges({name: number(value) for name, value in values.items()}, dim, where)
-
-
-def _general_moduli(material: Material, dim: int, where: str) -> dict[str, Value]:
-    """Return the entries of any material's stiffness, and what else an anisotropic medium has."""
-    moduli: dict[str, Value] = {}
-    if isinstance(material, _Anisotropic):
-        C = material.stiffness
-        moduli |= material.flaws
-    else:
-        C = voigt.isotropic(
-            material.lam, material.shear, 2 if type(material) is _PlaneStress else 3
-        )
-    if dim == 2 and len(C) == 6:
-        coupling = numbers(C)[3:5, voigt.IN_PLANE]
-        if not (abs(coupling) <= TOLERANCE * np.nanmax(abs(numbers(C)), initial=0)).all():
-            raise ValueError(
-                f"material{where} couples motion in the plane to motion along z, so plane strain "
-                "does not hold: make z one of its axes, or use a 3D mesh"
-            )
-        moduli |= {f"zz{a}": C[2][b] for a, b in enumerate(voigt.IN_PLANE)}
-        C = voigt.block(C, voigt.IN_PLANE)
-    if not isinstance(material, _Anisotropic):
-        moduli["least"], moduli["most"] = material.shear, C[0][0]
-    else:  # turning the axes changes no speed
-        varies = np.isnan(numbers(C)).any()
-        moduli["least"], moduli["most"] = voigt.wave_moduli(material.own if varies else C)
-    return moduli | {f"C{a}{b}": C[a][b] for a in range(len(C)) for b in range(a, len(C))}
-
-
-def _as_fields(
-    domain: Domain, columns: Mapping[str, list[Value]], region: np.ndarray | None
-) -> dict[str, Expr]:
-    """Return UFL for each column of values, which has one for each region.
-
-    Numbers become data rather than literals, so that new values need no new compile.
-    """
-    if region is None:
-        return {
-            name: value if math.isnan(number(value)) else fem.Constant(domain.mesh, number(value))
-            for name, (value,) in columns.items()
-        }
-    # Each cell holds its region's numbers and then the region's position, so the forms grow only
-    # with the regions that have fields.
-    known = numbers(tuple(map(tuple, columns.values()))).T
-    width = len(columns) + 1
-    table = new_function(function_space(domain.mesh, ("DG", 0, (width,))))
-    cells = table.function_space.dofmap.list[:, 0]
-    table.x.array.reshape(-1, width)[cells] = np.c_[np.nan_to_num(known)[region], region]
-    fields = {}
-    for position, (name, column) in enumerate(columns.items()):
-        fields[name] = table[position]
-        for k in np.flatnonzero(np.isnan(known[:, position])).tolist():
-            fields[name] = ufl.conditional(abs(table[width - 1] - k) < 0.5, column[k], fields[name])
-    return fields
-
-
-def _region_numbers(domain: Domain, by_region: Mapping[Any, Material]) -> np.ndarray:
-    """Return each cell's position in `by_region`."""
-    mesh, keys = domain.mesh, list(by_region)
-    index_map = mesh.topology.index_map(mesh.topology.dim)
-    owned = index_map.size_local
-    number = np.full(owned + index_map.num_ghosts, -1)
-    for position, key in enumerate(keys):
-        cells = domain.cells(key)
-        taken = comm_of(mesh).allreduce(int(number[cells].max(initial=-1)), op=MPI.MAX)
-        if taken >= 0:
-            raise ValueError(f"regions {keys[taken]!r} and {key!r} overlap: give one material")
-        number[cells] = position
-    bare = np.flatnonzero(number[:owned] < 0)
-    if count := comm_of(mesh).allreduce(len(bare)):
-        names = [
-            key
-            for key in domain.regions
-            if comm_of(mesh).allreduce(int(np.isin(domain.cells(key), bare).sum()))
-        ]
-        place = f"regions {names}" if names else "no region"
-        raise ValueError(f"{count} cells have no material; they are in {place}")
-    return number

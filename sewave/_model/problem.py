@@ -37,8 +37,9 @@ from sewave._model.expressions import (
     scalars_of,
     terminals,
 )
-from sewave._model.material import Material, medium_of
+from sewave._model.material import Material
 from sewave._model.motion import Motion
+from sewave._model.regions import medium_of
 from sewave._model.sources import MomentTensor, PointForce, RandomData
 from sewave._model.stresses import in_own_medium
 from sewave._model.terms import Terms, is_function
