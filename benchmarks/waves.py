@@ -28,6 +28,8 @@ from sewave._mesh.points import point_matrix
 
 DENSITY, VP, VS, T, RECEIVER = 2000.0, 3297.849, 2222.536, 0.5, [500.0, 500.0]
 WAVELET = sewave.Ricker(18.0)
+# 24 cells happen to meet 1 % too, but 25 do not. The steps are the fewest that are stable.
+CELLS, STEPS = 26, 150
 Run = tuple[float, float, np.ndarray]  # seconds of set-up, seconds for each sample, the trace
 
 
@@ -106,7 +108,7 @@ def monte_carlo(steps: int, deviation: float = 0.0, samples: int = 24) -> Run:
     """All that recurs with each batch counts, statistics included. The rest is set-up."""
     start, marks = time.process_time(), {}
     estimate = sewave.monte_carlo(
-        problem(27, deviation),
+        problem(CELLS, deviation),
         T,
         steps,
         samples,
@@ -145,10 +147,10 @@ def main() -> None:
         "leapfrog, 30 x 30, 900 steps": best(leapfrog),
         "Devito, float32, 101 x 101, 870 steps": devito(python),
         "solve, Verlet, 30 x 30, 900 steps": best(lambda: solve(sewave.Verlet(), 30, 900)),
-        "solve, LaxWendroff, 27 x 27, 160 steps": best(
-            lambda: solve(sewave.LaxWendroff(), 27, 160)
+        f"solve, LaxWendroff, {CELLS} x {CELLS}, {STEPS} steps": best(
+            lambda: solve(sewave.LaxWendroff(), CELLS, STEPS)
         ),
-        "monte_carlo, the same": best(lambda: monte_carlo(160)),
+        "monte_carlo, the same": best(lambda: monte_carlo(STEPS)),
     }
     baseline = next(iter(runs.values()))[1]
     print(f"{toolchain().width} doubles to a vector")
