@@ -95,6 +95,25 @@ def test_ufl_is_written_cell_by_cell(tmp_path):
     assert piece["u"][0] == pytest.approx(x * y)
 
 
+@pytest.mark.parametrize(
+    ("cell", "shape", "written"),
+    [
+        ("tetrahedron", (2,), [1, 2, 0]),
+        ("tetrahedron", (2, 3), [1, 2, 3, 4, 5, 6, 0, 0, 0]),
+        ("triangle", (3, 2), [1, 2, 0, 3, 4, 0, 5, 6, 0]),
+        ("triangle", (2, 4), range(1, 9)),
+        ("triangle", (2, 2, 2), range(1, 9)),
+    ],
+)
+def test_each_component_keeps_its_place(tmp_path, cell, shape, written):
+    p = field(box(cell), lambda x: 1 + x[0], "Lagrange", 1)
+    tensor = ufl.as_tensor(np.arange(1, np.prod(shape) + 1).reshape(shape).tolist())
+    with TimeSeries(tmp_path / "a.pvd") as series:
+        series.write(0, f=p * tensor)
+    [piece] = read(tmp_path / "a.pvd")[0]
+    assert piece["f"] == pytest.approx(np.outer(written, 1 + piece[None][0]))
+
+
 def test_callback_survives_an_exception_and_reuses_its_functions(tmp_path, monkeypatch):
     mesh = box()
     u, v = (field(mesh, lambda x: x[:2], "Lagrange", 1, (2,)) for _ in range(2))

@@ -103,6 +103,7 @@ class TimeSeries:
             named: Fields by name, for names that cannot be keywords.
             **fields: Functions, or UFL that contains one, such as `problem.stress(u)`. Their
                 degrees and shapes may differ. UFL is written cell by cell, with its jumps.
+                A matrix is padded to 3 x 3 if it fits; other tensors are flattened.
 
         Raises:
             OSError: On every rank, if the path cannot be written.
@@ -172,8 +173,7 @@ class TimeSeries:
         copies = []
         for name, field in fields.items():
             cellwise = kinds[name][0] == 0
-            if field.ufl_shape == (2, 2):  # DOLFINx would fill VTK's nine places in a row
-                field = ufl.as_matrix([[*field[0, :], 0], [*field[1, :], 0], [0, 0, 0]])
+            field = _in_vtk_shape(field, self._mesh.geometry.dim)
             element = basix.ufl.element(
                 "Lagrange",
                 self._mesh.basix_cell(),
@@ -196,6 +196,22 @@ class TimeSeries:
             copy.x.scatter_forward()
             copies.append(copy)
         return copies
+
+
+def _in_vtk_shape(field: Expr, dim: int) -> Expr:
+    """Return a small matrix as 3 x 3, and any other tensor as the vector of its components.
+
+    DOLFINx pads a matrix at its end and not row by row, and in 3D it pads nothing that it should.
+    """
+    shape = field.ufl_shape
+    if shape in ((), (3, 3)) or (len(shape) == 1 and (shape[0] >= 3 or dim < 3)):
+        return field
+    parts = {index: field[index] for index in np.ndindex(shape)}
+    if len(parts) == 1:
+        return parts.popitem()[1]
+    if len(shape) == 2 and max(shape) <= 3:
+        return ufl.as_matrix([[parts.get((i, j), 0) for j in range(3)] for i in range(3)])
+    return ufl.as_vector([*parts.values(), *[0] * (3 - len(parts))])
 
 
 def _degree_and_jumps(field: Expr) -> tuple[int, bool]:
