@@ -275,6 +275,28 @@ def test_unasked_the_bar_shows_only_in_a_terminal(
     assert bool(capsys.readouterr().err) == drawn
 
 
+@pytest.mark.slow
+def test_unasked_the_bar_shows_in_a_jupyter_kernel():
+    pytest.importorskip("ipykernel")
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    source = "import sewave, problems\nsewave._base.progress._DELAY = 0\n"
+    cell = nbformat.v4.new_code_cell(f"{source}sewave.monte_carlo(problems.wave(), 1.0, 2, 4)")
+    notebook = nbformat.v4.new_notebook(cells=[cell])
+    nbclient.NotebookClient(notebook, kernel_name="python3").execute(env=ENVIRONMENT)
+    *bar, result = notebook.cells[0].outputs
+    assert "4/4 samples" in "".join(output.text for output in bar)
+    assert "<table>" in result.data["text/html"]
+
+
+def test_the_bar_shows_in_a_terminal_that_reports_no_size(eager, monkeypatch):
+    screen, terminal = pty.openpty()
+    with open(terminal, "w") as stream, open(screen, "rb", buffering=0) as shown:
+        monkeypatch.setattr(sys, "stderr", stream)
+        sampler_with(None).run(four_steps, 8, np.arange(8))
+        print("end", file=stream, flush=True)
+        assert b"8/8 samples" in b"".join(iter(shown.readline, b"end\r\n"))
+
+
 def test_a_short_run_shows_no_bar(capsys, monkeypatch):
     monkeypatch.setattr("sewave._base.progress._DELAY", 1e6)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -295,6 +317,13 @@ def test_stages_share_one_bar_that_weighs_their_cost(eager, capsys):
     assert percentages(err) == [0, 20, 10, 100]
     assert err.count("\n") == 1
     assert reports == [(0, 6), (4, 6), (4, 7), (7, 7)]
+
+
+def test_a_resumed_bar_starts_at_what_is_stored(eager, capsys, tmp_path):
+    for samples in (2, 4):
+        capsys.readouterr()
+        sewave.monte_carlo(wave(), 1.0, 2, samples, checkpoint=tmp_path, progress=True)
+    assert percentages(capsys.readouterr().err)[0] == 50
 
 
 def test_steps_are_counted(eager, capsys):

@@ -1,9 +1,11 @@
 """Telling the user how far a run has come, by a bar or through their own function."""
 
+import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from mpi4py import MPI
@@ -71,7 +73,7 @@ class Meter:
         self._work = max(self._work, self._work_done + count * cost)
         if self._bar is None:
             self._bar = self._open(stored)
-        if self._bar is not None:
+        else:
             self._bar.initial += stored * cost  # they say nothing of the time left
         self.advance(stored)
 
@@ -106,12 +108,14 @@ class Meter:
             return None
         return _bar_class()(
             total=self._work,
+            initial=self._work_done + stored * self._cost,
             desc=f"{self._done + stored}/{self._total} {self._unit}",
             bar_format="{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]",
             delay=0 if asked else _DELAY,
             mininterval=_REDRAW if watched else _REDRAW_IN_LOGS,
             miniters=0,
             smoothing=0,
+            **_missing_size(),
         )
 
 
@@ -142,6 +146,14 @@ def _bar_class() -> "type[tqdm]":
         _lock = threading.RLock()
 
     return Bar
+
+
+def _missing_size() -> dict[str, int]:
+    """Return a size for a terminal that reports none, as in a container: tqdm would not draw."""
+    with suppress(AttributeError, OSError, ValueError):
+        if 0 in os.get_terminal_size(sys.stderr.fileno()):
+            return {"ncols": 79, "nrows": 24}
+    return {}
 
 
 def _watched() -> bool:
