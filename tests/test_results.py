@@ -16,7 +16,7 @@ import pytest
 import ufl
 from conftest import TESTS
 from dolfinx import fem
-from problems import box
+from problems import box, distance
 
 import sewave
 
@@ -151,6 +151,32 @@ def test_results_of_one_mesh_load_onto_one_mesh():
     assert sewave.load(STORED / "solution.h5").u.function_space.mesh.geometry.x.max() == 1
 
 
+def test_a_loaded_field_has_the_node_order_of_its_mesh_on_one_rank(mpirun, tmp_path):
+    source = f"""
+        import sewave
+        from test_results import dam_modes
+        dam_modes(MPI.COMM_WORLD).save("{tmp_path}/2.h5")
+        """
+    mpirun(2, source)
+    modes = dam_modes(MPI.COMM_SELF)
+    modes.save(tmp_path / "1.h5")
+    one, two = (sewave.load(tmp_path / f"{ranks}.h5").shapes[0] for ranks in (1, 2))
+    assert np.array_equal(one.x.array, modes.shapes[0].x.array)
+    assert one.function_space is two.function_space
+    assert distance(two, one) < 1e-6
+
+
+def dam_modes(comm):
+    domain = sewave.read_mesh(TESTS.parent / "docs" / "dam.msh", comm)
+    return sewave.natural_modes(sewave.Problem(domain, sewave.Material(1.0, 0.5)), 1)
+
+
+def test_changing_a_field_leaves_a_loaded_estimate_as_it_was():
+    estimate = sewave.load(STORED / "estimate.h5")
+    estimate.field().variance.x.array[:] = 0
+    assert estimate.field().variance.x.array.any()
+
+
 def test_a_damaged_file_is_refused_or_right(tmp_path):
     result, file, rng, refused = (
         results()["solution"],
@@ -184,6 +210,14 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
         sewave.load(file)
     with pytest.raises(FileNotFoundError):
         sewave.load(tmp_path / "none.h5")
+
+
+def test_a_result_with_an_unknown_part_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("sewave._results.file._parts", lambda value: vars(value) | {"later": 1})
+        results()["study"].save(file := tmp_path / "a.h5")
+    with pytest.raises(ValueError, match=r"'later'.*upgrade sewave"):
+        sewave.load(file)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -73,12 +73,17 @@ class Geometry:
 
 
 def geometry_of(mesh: Mesh) -> Geometry:
-    """Return the mesh, whole on its first rank and empty on the others. Collective."""
-    index_map = mesh.geometry.index_map()
+    """Return the mesh, whole on its first rank and empty on the others. Collective.
+
+    Its nodes are in the order of the input too, since DOLFINx derives its own order from that.
+    """
+    geometry, index_map = mesh.geometry, mesh.geometry.index_map()
+    owned = slice(index_map.size_local)
+    order = np.argsort(_gathered(mesh, np.asarray(geometry.input_global_indices)[owned]))
+    cells = np.argsort(order)[_by_cell(mesh, index_map, coordinate_dofmap(mesh))]
     element = Element.of(mesh.ufl_domain().ufl_coordinate_element())
-    nodes = Nodes(element, _by_cell(mesh, index_map, coordinate_dofmap(mesh)))
     return Geometry(
-        nodes, _gathered(mesh, mesh.geometry.x[: index_map.size_local, : mesh.geometry.dim])
+        Nodes(element, cells), _gathered(mesh, geometry.x[owned, : geometry.dim])[order]
     )
 
 

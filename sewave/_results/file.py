@@ -5,6 +5,7 @@ docs/long-runs.md gives the format. Nothing in it is pickled, and every part has
 
 import dataclasses
 import functools
+import inspect
 import json
 import zlib
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from dolfinx.mesh import Mesh
 
 from sewave._base.parallel import together
 from sewave._base.versions import versions
+from sewave._mesh.spaces import new_function
 from sewave._results import fields
 
 FORMAT, FORMAT_VERSION = "sewave result", 1
@@ -143,10 +145,12 @@ def unpack(stream: BinaryIO, comm: MPI.Comm, name: str) -> Any:
             case {"dict": pairs}:
                 return {build(key): build(item) for key, item in pairs}
             case {"made": part}:
-                return functools.partial(_same, build(part))
+                return functools.partial(_copies, build(part))
             case {"kind": kind, "fields": parts}:
                 if kind not in _KINDS:
                     raise ValueError(f"{name} holds a {kind}, which is unknown: upgrade sewave")
+                if later := sorted(set(parts) - set(inspect.signature(_KINDS[kind]).parameters)):
+                    raise ValueError(f"{name} holds a {kind} with {later}: upgrade sewave")
                 return _KINDS[kind](**{field: build(part) for field, part in parts.items()})
             case {"function": label, "space": number, "values": values}:
                 space = tree["spaces"][number]
@@ -202,5 +206,9 @@ def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array))
 
 
-def _same(value: object) -> object:
-    return value
+def _copies(functions: Any) -> Any:
+    """Return a NamedTuple's Functions anew, since the caller may change them."""
+    copies = [new_function(function.function_space, function.name) for function in functions]
+    for copy, function in zip(copies, functions, strict=True):
+        copy.x.array[:] = function.x.array
+    return type(functions)(*copies)
