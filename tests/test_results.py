@@ -240,12 +240,59 @@ def test_pickles_of_the_first_release_open():
     assert "2 samples" in repr(estimate)
 
 
+def rows_of(summary):
+    lines = [line.split("  ") for line in repr(summary).splitlines()[1:]]
+    return {line[1].strip(): line[-1].strip() for line in lines}
+
+
+def test_a_problem_shows_what_it_was_given():
+    mesh = box(n=2)
+    domain = sewave.Domain(mesh, boundaries={"left": lambda x: x[0] < -0.99})
+    density = ufl.exp(sewave.RandomField(mesh, sewave.Matern(0.5)))
+    sheet = sewave.Material.from_young(fem.Constant(mesh, 1.0), 0.3, density, plane_stress=True)
+    options = dict(supports={1: [0.5, None]}, base_acceleration=lambda t: [t, 0])
+    rows = rows_of(sewave.Problem(domain, sheet, drift=lambda u, t: [0, -9.81], **options))
+    assert rows["(all)"] == "plane stress, lam from Constants, shear from Constants, density random"
+    assert rows["left"] == "u = (given, free)"
+    assert "with: base acceleration, drift, displaced supports, 1 random field" in rows
+    assert "drift" not in repr(sewave.Problem(domain, sheet, **options))
+
+
+def test_long_tables_keep_what_matters():
+    edges = np.linspace(-1, 1, 21)
+    sides = {
+        f"part {k}": lambda x, k=k: (x[1] < -0.99) & (abs(x[0] - edges[k] - 0.05) < 0.06)
+        for k in range(20)
+    }
+    domain = sewave.Domain(box(n=20), boundaries=sides)
+    rows = rows_of(sewave.Problem(domain, sewave.Material(1.0, 0.5), clamped="part 17"))
+    assert (rows["part 17"], rows["(unnamed)"]) == ("clamped", "free")
+
+    rms = {name: np.arange(20.0) % 7 for name in ("u", "stress", "v")}
+    psd = dict.fromkeys(rms, np.ones((1, 20)))
+    text = repr(
+        dataclasses.replace(results()["response"], frequencies=np.ones(1), rms=rms, psd=psd)
+    )
+    assert ["stress", "6", "6", "1"] in [line.split() for line in text.splitlines()]
+
+
+def test_a_mean_is_printed_to_its_standard_error():
+    sharp = dataclasses.replace(results()["multilevel"], mean=1000.123456, stderr=2e-4)
+    assert "1000.1235 +- 0.0002" in repr(sharp)
+    assert "mean 1000.1235," in str(sharp)
+
+
+def test_fields_and_empty_spectra_print():
+    assert len(repr(results()["estimate"].field())) < 150
+    none = np.empty((3, 0, 2))
+    assert "(3, 0, 2)" in repr(dataclasses.replace(results()["spectrum"], psd=none, stderr=none))
+
+
 def test_a_problem_shows_each_boundarys_condition_with_names_as_text():
     problem = structure()
-    lines = [line.split("  ") for line in repr(problem).splitlines()]
-    conditions = {line[1].strip(): line[-1].strip() for line in lines[1:]}
+    conditions = rows_of(problem)
     assert [conditions[name] for name in (ODD, "top", "(unnamed)")] == ["clamped", "free", "free"]
-    assert "50 unknowns" in lines[0][0]
+    assert "50 unknowns" in repr(problem).splitlines()[0]
     assert "&lt;b&gt;" in problem._repr_html_()
 
 

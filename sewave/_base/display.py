@@ -5,7 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_MOST_ROWS = 16
+MOST_ROWS = 16
+_MOST_DIGITS = 10  # a standard error beyond them is round-off
 
 
 @dataclass(frozen=True)
@@ -18,9 +19,9 @@ class Table:
     def cells(self) -> list[list[str]]:
         """Return the heading and the rows, of which only the first and last if they are many."""
         rows = [[_one_line(str(cell)) for cell in row] for row in [self.heading, *self.rows]]
-        if (more := len(self.rows) - _MOST_ROWS) > 1:
+        if (more := len(self.rows) - MOST_ROWS) > 1:
             gap = [f"... {more} more", *[""] * (len(self.heading) - 1)]
-            rows = [*rows[:_MOST_ROWS], gap, rows[-1]]
+            rows = [*rows[:MOST_ROWS], gap, rows[-1]]
         return rows
 
 
@@ -80,7 +81,16 @@ class Summarised:
 
 def with_error(value: float, stderr: float, digits: int = 5) -> str:
     """Return "value +- stderr", or the value alone if there is no standard error."""
-    return f"{value:.{digits}g}" + (f" +- {stderr:.2g}" if math.isfinite(stderr) else "")
+    error = f" +- {stderr:.2g}" if math.isfinite(stderr) else ""
+    return rounded(value, stderr, digits) + error
+
+
+def rounded(value: float, stderr: float, digits: int) -> str:
+    """Return a value to these digits, or to more if its standard error is smaller than the last."""
+    if 0 < stderr < abs(value) < math.inf:
+        needed = 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
+        digits = max(digits, min(needed, _MOST_DIGITS))
+    return f"{value:.{digits}g}"
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,14 +1,21 @@
 """A problem as its user would read it back."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
 
-from sewave._base.display import Summary, Table, counted
+import ufl
+from dolfinx import fem
+
+from sewave._base.display import MOST_ROWS, Summary, Table, counted
 from sewave._mesh.domain import Domain
 from sewave._model.boundary import Boundary, Key
 from sewave._model.equation import Equation, Support
-from sewave._model.expressions import depends_on, is_zero
-from sewave._model.material import Material
+from sewave._model.expressions import depends_on, is_zero, terminals
+from sewave._model.material import Material, PlaneStress
+from sewave._model.voigt import number
+from sewave._noise.random_field import RandomField
 
 
 def describe(
@@ -31,9 +38,14 @@ def describe(
 
     conditions = []
     for key in [*domain.boundaries, *domain.points]:
-        held = [_support(s) for s in equation.supports if s.name == f"the support {key!r}"]
+        aliases = key, domain.boundaries.get(key)
+        names = [f"the support {each!r}" for each in boundary.keys["supports"] if each in aliases]
+        held = [_support(support) for support in equation.supports if support.name in names]
         found = [*held[:1], *(c for c in boundary.conditions(key) if not held or c != "supported")]
         conditions.append([key, ", ".join(found) or "none"])
+    if len(conditions) > MOST_ROWS:  # the table will be cut, so the rarest conditions go first
+        times = Counter(condition for _, condition in conditions)
+        conditions.sort(key=lambda row: times[row[1]])
     if unnamed := boundary.conditions(None):
         conditions.append(["(unnamed)", ", ".join(unnamed)])
     tables = [
@@ -50,11 +62,20 @@ def _material(material: Material, components: int) -> str:
     parts = [f"{name} {_value(value)}" for name, value in values.items() if value is not None]
     if any(not isinstance(value, Real) or value for value in material.rayleigh):
         parts.append(f"rayleigh ({', '.join(map(_value, material.rayleigh))})")
-    return ", ".join(["anisotropic"] * (material.shear is None) + parts)
+    sheet = isinstance(material, PlaneStress) or getattr(material, "plane_stress", False)
+    return ", ".join(
+        ["anisotropic"] * (material.shear is None) + ["plane stress"] * bool(sheet) + parts
+    )
 
 
 def _value(value: object) -> str:
-    return f"{float(value):.4g}" if isinstance(value, Real) else "varying"
+    if not math.isnan(known := number(value)):
+        return f"{known:.4g}"
+    leaves = list(terminals(value))
+    if any(isinstance(leaf, RandomField) for leaf in leaves):
+        return "random"
+    spatial = fem.Function | ufl.classes.GeometricQuantity
+    return "varying" if any(isinstance(leaf, spatial) for leaf in leaves) else "from Constants"
 
 
 def _support(support: Support) -> str:
@@ -63,14 +84,16 @@ def _support(support: Support) -> str:
 
 
 def _terms(equation: Equation) -> list[str]:
-    shaken = equation.base_acceleration is not None
+    shaken = equation.base_acceleration is not None and not is_zero(equation.base_acceleration)
+    # The frame's inertia is part of the drift, and makes a sum with any other part.
+    drift = isinstance(equation.drift, ufl.classes.Sum) if shaken else not is_zero(equation.drift)
+    held = [value for support in equation.supports for value in support.values if value is not None]
     kind = "multiplicative" if depends_on(equation.diffusion, [equation.u]) else "additive"
     signals = {id(use.signal) for use in equation.clock.signals}
     present = {
         "base acceleration": shaken,
-        "drift": depends_on(equation.drift, [equation.u])
-        if shaken
-        else not is_zero(equation.drift),
+        "drift": drift,
+        "displaced supports": not all(map(is_zero, held)),
         f"{kind} noise in {counted(equation.modes, 'mode')}": not is_zero(equation.diffusion),
         counted(len(equation.forces), "point source"): equation.forces,
         counted(len(equation.tractions), "traction"): equation.tractions,

@@ -28,6 +28,10 @@ class FieldStatistics(NamedTuple):
     variance: fem.Function
     variance_stderr: fem.Function
 
+    def __repr__(self) -> str:
+        name = self.mean.name.removesuffix("_mean")
+        return f"FieldStatistics of {name!r}: the Functions {', '.join(self._fields)} and rms"
+
     @property
     def rms(self) -> fem.Function:
         """The root of the mean square over the samples, as a new Function."""

@@ -52,6 +52,8 @@ class Spectrum(Result):
     stderr: Array
 
     def _summary(self) -> Summary:
+        if not self.psd.size:
+            return Summary(f"Spectrum: shape {self.psd.shape}")
         frequencies, peak = self.frequencies, self.psd.argmax()
         where = frequencies[np.unravel_index(peak, self.psd.shape)[0]]
         largest = with_error(self.psd.flat[peak], self.stderr.flat[peak])

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
-from sewave._base.display import Summary, Table, counted
+from sewave._base.display import MOST_ROWS, Summary, Table
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
 from sewave._noise.signals import psd_of
@@ -49,18 +49,23 @@ class StationaryResponse(Result):
     settings: Settings = field(default_factory=dict)
 
     def _summary(self) -> Summary:
-        rows = []
+        rows, many = [], sum(map(len, self.rms.values())) > MOST_ROWS
         for name, rms in self.rms.items():
-            for point, values in enumerate(rms):
+            loudest = [int(np.unravel_index(rms.argmax(), rms.shape)[0])] if many else []
+            for point in loudest or range(len(rms)):
                 psd = self.psd[name][:, point].reshape(len(self.frequencies), -1).sum(axis=1)
-                text = ", ".join(f"{value:.5g}" for value in np.ravel(values))
+                text = ", ".join(f"{value:.5g}" for value in np.ravel(rms[point]))
                 rows.append([name, point, text, f"{self.frequencies[psd.argmax()]:.5g}"])
+        count = len(self.frequencies)
         ends = f"from {self.frequencies.min():.5g} to {self.frequencies.max():.5g} Hz"
         return Summary(
-            f"Stationary response at {counted(len(self.frequencies), 'point')} {ends}",
+            f"Stationary response at {count:,} frequenc{'y' if count == 1 else 'ies'} {ends}",
             [
-                Table(["name", "receiver", "RMS", "peak (Hz)"], rows),
-                f"RMS fields: {', '.join(self.fields)}",
+                Table(
+                    ["name", "largest at receiver" if many else "receiver", "RMS", "peak (Hz)"],
+                    rows,
+                ),
+                f"RMS fields: {', '.join(map(repr, self.fields))}",
             ],
         )
 

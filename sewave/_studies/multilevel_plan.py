@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sewave._base.display import Summary, Table, with_error
+from sewave._base.display import Summary, Table, rounded, with_error
 from sewave._results.file import storable
 from sewave._results.result import Result
 from sewave._results.settings import Settings, run_line
@@ -93,7 +93,8 @@ class MultilevelEstimate(Result):
             for k, level in enumerate(self.levels)
         ]
         verdict = "tolerance met" if self.converged else "tolerance NOT met"
-        total = f"mean {self.mean:.6g}, stderr {self.stderr:.2g}, bias {self.bias:.2g}: {verdict}"
+        mean = rounded(self.mean, self.stderr, 6)
+        total = f"mean {mean}, stderr {self.stderr:.2g}, bias {self.bias:.2g}: {verdict}"
         return "\n".join([*lines, total])
 
 
