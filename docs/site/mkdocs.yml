@@ -33,7 +33,7 @@ plugins:
             docstring_section_style: list
             members_order: source
             inherited_members: [save]
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$"]
 
 markdown_extensions:
   - tables
