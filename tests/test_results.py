@@ -16,7 +16,7 @@ import pytest
 import ufl
 from conftest import TESTS
 from dolfinx import fem
-from problems import box
+from problems import box, distance
 
 import sewave
 
@@ -151,6 +151,32 @@ def test_results_of_one_mesh_load_onto_one_mesh():
     assert sewave.load(STORED / "solution.h5").u.function_space.mesh.geometry.x.max() == 1
 
 
+def test_a_loaded_field_has_the_node_order_of_its_mesh_on_one_rank(mpirun, tmp_path):
+    source = f"""
+        import sewave
+        from test_results import dam_modes
+        dam_modes(MPI.COMM_WORLD).save("{tmp_path}/2.h5")
+        """
+    mpirun(2, source)
+    modes = dam_modes(MPI.COMM_SELF)
+    modes.save(tmp_path / "1.h5")
+    one, two = (sewave.load(tmp_path / f"{ranks}.h5").shapes[0] for ranks in (1, 2))
+    assert np.array_equal(one.x.array, modes.shapes[0].x.array)
+    assert one.function_space is two.function_space
+    assert distance(two, one) < 1e-6
+
+
+def dam_modes(comm):
+    domain = sewave.read_mesh(TESTS.parent / "docs" / "dam.msh", comm)
+    return sewave.natural_modes(sewave.Problem(domain, sewave.Material(1.0, 0.5)), 1)
+
+
+def test_changing_a_field_leaves_a_loaded_estimate_as_it_was():
+    estimate = sewave.load(STORED / "estimate.h5")
+    estimate.field().variance.x.array[:] = 0
+    assert estimate.field().variance.x.array.any()
+
+
 def test_a_damaged_file_is_refused_or_right(tmp_path):
     result, file, rng, refused = (
         results()["solution"],
@@ -186,6 +212,14 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
         sewave.load(tmp_path / "none.h5")
 
 
+def test_a_result_with_an_unknown_part_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("sewave._results.file._parts", lambda value: vars(value) | {"later": 1})
+        results()["study"].save(file := tmp_path / "a.h5")
+    with pytest.raises(ValueError, match=r"'later'.*upgrade sewave"):
+        sewave.load(file)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")
@@ -206,12 +240,59 @@ def test_pickles_of_the_first_release_open():
     assert "2 samples" in repr(estimate)
 
 
+def rows_of(summary):
+    lines = [line.split("  ") for line in repr(summary).splitlines()[1:]]
+    return {line[1].strip(): line[-1].strip() for line in lines}
+
+
+def test_a_problem_shows_what_it_was_given():
+    mesh = box(n=2)
+    domain = sewave.Domain(mesh, boundaries={"left": lambda x: x[0] < -0.99})
+    density = ufl.exp(sewave.RandomField(mesh, sewave.Matern(0.5)))
+    sheet = sewave.Material.from_young(fem.Constant(mesh, 1.0), 0.3, density, plane_stress=True)
+    options = dict(supports={1: [0.5, None]}, base_acceleration=lambda t: [t, 0])
+    rows = rows_of(sewave.Problem(domain, sheet, drift=lambda u, t: [0, -9.81], **options))
+    assert rows["(all)"] == "plane stress, lam from Constants, shear from Constants, density random"
+    assert rows["left"] == "u = (given, free)"
+    assert "with: base acceleration, drift, displaced supports, 1 random field" in rows
+    assert "drift" not in repr(sewave.Problem(domain, sheet, **options))
+
+
+def test_long_tables_keep_what_matters():
+    edges = np.linspace(-1, 1, 21)
+    sides = {
+        f"part {k}": lambda x, k=k: (x[1] < -0.99) & (abs(x[0] - edges[k] - 0.05) < 0.06)
+        for k in range(20)
+    }
+    domain = sewave.Domain(box(n=20), boundaries=sides)
+    rows = rows_of(sewave.Problem(domain, sewave.Material(1.0, 0.5), clamped="part 17"))
+    assert (rows["part 17"], rows["(unnamed)"]) == ("clamped", "free")
+
+    rms = {name: np.arange(20.0) % 7 for name in ("u", "stress", "v")}
+    psd = dict.fromkeys(rms, np.ones((1, 20)))
+    text = repr(
+        dataclasses.replace(results()["response"], frequencies=np.ones(1), rms=rms, psd=psd)
+    )
+    assert ["stress", "6", "6", "1"] in [line.split() for line in text.splitlines()]
+
+
+def test_a_mean_is_printed_to_its_standard_error():
+    sharp = dataclasses.replace(results()["multilevel"], mean=1000.123456, stderr=2e-4)
+    assert "1000.1235 +- 0.0002" in repr(sharp)
+    assert "mean 1000.1235," in str(sharp)
+
+
+def test_fields_and_empty_spectra_print():
+    assert len(repr(results()["estimate"].field())) < 150
+    none = np.empty((3, 0, 2))
+    assert "(3, 0, 2)" in repr(dataclasses.replace(results()["spectrum"], psd=none, stderr=none))
+
+
 def test_a_problem_shows_each_boundarys_condition_with_names_as_text():
     problem = structure()
-    lines = [line.split("  ") for line in repr(problem).splitlines()]
-    conditions = {line[1].strip(): line[-1].strip() for line in lines[1:]}
+    conditions = rows_of(problem)
     assert [conditions[name] for name in (ODD, "top", "(unnamed)")] == ["clamped", "free", "free"]
-    assert "50 unknowns" in lines[0][0]
+    assert "50 unknowns" in repr(problem).splitlines()[0]
     assert "&lt;b&gt;" in problem._repr_html_()
 
 
