@@ -282,6 +282,27 @@ def test_a_mean_is_printed_to_its_standard_error():
     assert "mean 1000.1235," in str(sharp)
 
 
+def test_traces_and_spectra_carry_their_runs_seed_and_settings():
+    estimate = results()["estimate"]
+    spectrum = estimate.traces.spectrum()
+    assert estimate.traces.seed == spectrum.seed == 7
+    assert estimate.traces.settings == estimate.settings
+    assert spectrum.settings == estimate.settings | {
+        "start": 0.0,
+        "samples": len(estimate.traces.kept),
+    }
+
+
+def test_materials_and_paths_print_in_a_line():
+    x = ufl.SpatialCoordinate(structure().space.mesh)
+    assert repr(sewave.Material(1.0, 2 + x[0])) == (
+        "Material(lam=1.0, shear=<field>, density=1.0, rayleigh=(0.0, 0.0))"
+    )
+    assert "plane stress" in repr(sewave.Material.from_young(1.0, 0.3, plane_stress=True))
+    assert "6 x 6 stiffness" in repr(sewave.Material.from_stiffness(np.eye(6)))
+    assert "steps=5, modes=2" in repr(sewave.BrownianPath.draw(1.0, 5, modes=2))
+
+
 def test_fields_and_empty_spectra_print():
     assert len(repr(results()["estimate"].field())) < 150
     none = np.empty((3, 0, 2))

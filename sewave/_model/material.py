@@ -62,6 +62,20 @@ class Material:
         _check_scalars(**values)
         check_ranges({name: number(value) for name, value in values.items()}, 2)
 
+    def __repr__(self) -> str:
+        def shown(value: Value) -> str:
+            return "<field>" if math.isnan(number(value)) else str(value)
+
+        if isinstance(self, Anisotropic):
+            moduli, sheet = f"{len(self.own)} x {len(self.own)} stiffness", self.plane_stress
+        else:
+            moduli = f"lam={shown(self.lam)}, shear={shown(self.shear)}"
+            sheet = isinstance(self, PlaneStress)
+        return (
+            f"Material({moduli}{', plane stress' * sheet}, density={shown(self.density)}, "
+            f"rayleigh=({', '.join(map(shown, self.rayleigh))}))"
+        )
+
     @classmethod
     def from_young(
         cls,
@@ -199,12 +213,6 @@ class Material:
 class PlaneStress(Material):
     """A material whose lam holds only for a thin plate."""
 
-    def __repr__(self) -> str:
-        return (
-            f"Material(lam={self.lam!r}, shear={self.shear!r}, plane stress, "
-            f"density={self.density!r}, rayleigh={self.rayleigh!r})"
-        )
-
 
 _PlaneStress = PlaneStress  # its name in pickles from version 0.1.0
 
@@ -217,13 +225,6 @@ class Anisotropic(Material):
     stiffness: Matrix
     plane_stress: bool
     flaws: tuple[tuple[str, Value], ...]  # fields that must vanish
-
-    def __repr__(self) -> str:
-        size, sheet = len(self.own), ", plane stress" * self.plane_stress
-        return (
-            f"Material({size} x {size} stiffness{sheet}, density={self.density}, "
-            f"rayleigh={self.rayleigh})"
-        )
 
 
 def common_values(material: Material) -> dict[str, Value]:

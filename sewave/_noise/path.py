@@ -1,6 +1,6 @@
 """Increments of a Brownian path on a uniform grid."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,10 +32,10 @@ class BrownianPath:
     """
 
     T: float
-    dW: Array = field(repr=False)
-    dZ: Array = field(repr=False)
+    dW: Array
+    dZ: Array
     _: KW_ONLY
-    dY: Array = field(default=None, repr=False)  # type: ignore[arg-type]
+    dY: Array = None  # type: ignore[assignment]
     seed: int | None = None
     index: int = 0
 
@@ -47,6 +47,10 @@ class BrownianPath:
         self._keep("dW", self.dW)
         self._keep("dZ", self.dZ)
         self._keep("dY", self._mean_dY() if self.dY is None else self.dY)
+
+    def __repr__(self) -> str:
+        grid = f"T={self.T}, steps={self.steps}, modes={self.modes}"
+        return f"BrownianPath({grid}, seed={self.seed}, index={self.index})"
 
     def _keep(self, name: str, value: ArrayLike) -> None:
         array = finite_array(name, value)

@@ -12,7 +12,7 @@ from sewave._backends.layout import Layout
 from sewave._backends.state import State
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, finite_array, integer
-from sewave._results.settings import settings_of
+from sewave._results.settings import Settings, settings_of
 from sewave._sampling.digest import Description, summary
 from sewave._sampling.estimate import Estimate, FieldStatistics, step_at
 from sewave._sampling.identity import Identity
@@ -120,7 +120,6 @@ class Collector:
     def estimate(self, tally: Tally, carried: Sequence[str]) -> Estimate:
         """Return the result, which remembers the names that `carried` gave."""
         engine, values, names = self._engine, tally.moments["observables"], self._recorder.names
-        traces = {name: self._traces(tally, self._prefixes[name]) for name in self._traced}
         fields: dict[tuple[str, int], Callable[[], FieldStatistics]] = {}
         for name, layout in self._layouts.items():
             for step in self._field_steps:
@@ -130,6 +129,7 @@ class Collector:
         settings = settings_of(engine.equation, self._stepper)
         if carried:
             settings["heavy_tails"] = ", ".join(carried)
+        traces = {n: self._traces(tally, self._prefixes[n], settings) for n in self._traced}
         return Estimate(
             times=self._stepper.times,
             mean=dict(zip(names, values.mean, strict=True)),
@@ -177,7 +177,7 @@ class Collector:
             sums = by_row(getattr(state, name))
         return Moments(count, self._numberings[name].gather(sums.reshape(-1, 4)).T.copy())
 
-    def _traces(self, tally: Tally, prefix: str) -> Traces:
+    def _traces(self, tally: Tally, prefix: str, settings: Settings) -> Traces:
         moments = tally.moments[f"{prefix}traces"]
         peaks, kept = (tally.table(f"{prefix}{name}")[1] for name in ("peaks", "traces"))
         component_peaks: Array | None = abs(kept).max(axis=1)
@@ -195,6 +195,8 @@ class Collector:
             rms_stderr=moments.rms_stderr,
             component_peaks=component_peaks,
             times=self._stepper.times,
+            seed=self._paths.seed,
+            settings=settings,
         )
 
 

@@ -12,6 +12,7 @@ from scipy.special import bdtr, betaincinv, ndtri
 from sewave._base.checks import Array, finite_array, integer
 from sewave._base.display import Summary, counted, with_error
 from sewave._results.result import Result
+from sewave._results.settings import Settings
 from sewave._sampling.tally import Moments
 
 _TAIL = 0.025  # on each side of a 95 % interval
@@ -45,11 +46,15 @@ class Spectrum(Result):
         frequencies: In Hz, from 0 in equal steps.
         psd: The one-sided power spectral density per Hz, of shape (frequencies, points, *shape).
         stderr: Its standard error.
+        seed: The run's.
+        settings: The run's, with the `start` and the number of `samples` that the spectrum took.
     """
 
     frequencies: Array
     psd: Array
     stderr: Array
+    seed: int | None = None
+    settings: Settings = field(default_factory=dict)
 
     def _summary(self) -> Summary:
         if not self.psd.size:
@@ -87,6 +92,8 @@ class Traces(Result):
         component_peaks: The largest absolute value of each component, of shape
             (samples, points, *shape). None if a checkpoint holds samples without them.
         times: The steps + 1 times.
+        seed: The run's.
+        settings: The run's, as in `Estimate`.
     """
 
     mean: Array
@@ -99,6 +106,8 @@ class Traces(Result):
     rms_stderr: Array = field(default_factory=_nothing)
     component_peaks: Array | None = None
     times: Array = field(default_factory=_nothing)
+    seed: int | None = None
+    settings: Settings = field(default_factory=dict)
 
     def quantile(self, q: ArrayLike) -> Array:
         """Return pointwise quantiles of the kept traces; several `q` add a first axis.
@@ -190,7 +199,8 @@ class Traces(Result):
 
         parts = map(power, np.array_split(records, math.ceil(len(records) / 32)))
         total = sum(parts, next(parts))
-        return Spectrum(np.fft.rfftfreq(n, tau), total.mean, total.stderr)
+        settings = self.settings | {"start": float(earliest), "samples": len(records)}
+        return Spectrum(np.fft.rfftfreq(n, tau), total.mean, total.stderr, self.seed, settings)
 
     def _summary(self) -> Summary:
         samples = f"{counted(len(self.peaks), 'sample')}, {len(self.kept):,} kept whole"
