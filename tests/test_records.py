@@ -54,6 +54,12 @@ GOOD = [
     ("acc (g)\n0\n-0,125\n1,5\n-6e-5\n", {"dt": 0.02, "decimal": ","}, G),
     ("t,NS (g),EW (gal)\n" + ROWS.replace(",", ",7,"), {"column": "EW"}, 0.01),
     ("t,NS (g),EW (gal)\n" + ROWS.replace("\n", ",7\n"), {"column": 1}, G),
+    ("Time[s] Accel[g]\n" + ROWS.replace(",", "\t"), {}, G),
+    ("time_ms,acc_g\n-------,-----\n0,0\n20,-0.125\n40,1.5\n60,-6e-5", {}, G),
+    ("dt,0.02\nnpts,4\nacc (g),\n0,\n-0.125,\n1.5,\n-6e-5,\n", {"dt": 0.02}, G),
+    (2 * "Lat 34.2 Lon 118.3 depth 10\n" + "t(s) a(g)\n" + ROWS.replace(",", " "), {}, G),
+    ("Units: cm / s2\ntime,acc\n" + ROWS, {}, 0.01),
+    ("Direction (NS)\ntime,NS 090 g\n" + ROWS, {}, G),
 ]
 
 
@@ -99,6 +105,26 @@ BAD = [
     ("time,acc (g)\n" + ROWS + "0.08", {}, "line 6"),
     ("time,acc (g)\n" + ROWS.replace("0.04", "0.02"), {}, "line 4 follows"),
     ("acc (g)\n1\n2\n\n3\n", {"dt": 1}, "missing after line 3"),
+    ("1 2 3\n4 5 6\n", {"dt": 1}, "one on each line"),
+    ("1 2 3\n4 5 6\n7\n", {"dt": 1, "units": 1, "column": 0}, "one on each line"),
+    ("12\n0.5\n" + 12 * "0.1\n", {"dt": 0.5, "units": 1}, "line 1 may give the number of values"),
+    ("Period (s),Sa (g)\n" + ROWS, {}, "a spectrum"),
+    ("Units: g\ntime,acc,vel\n" + ROWS.replace("\n", ",7\n"), {"column": "vel"}, "pass units="),
+    ("Acceleration in N direction\n\ntime,acc\n" + ROWS, {}, "pass units="),
+    ("time,acc\nminutes,g\n" + ROWS, {}, "mentions 'minutes'"),
+    ("time_ms ground acc\n" + ROWS.replace(",", " "), {"units": 1}, "mentions 'ms'"),
+    *(
+        (f"{name},acc (g)\n" + ROWS, {}, "head them")
+        for name in ("time_ns", "TimeMs", "timeMillis", "time in days", "t_hours", "time 0.01 s")
+    ),
+    *(
+        (f"time,{name}\n" + ROWS, {}, "unknown units")
+        for name in ("acc milli g", "acc in 0.01 g", "Moment kN m")
+    ),
+    *(
+        (f"Units: {unit}\n\ntime;load\n" + EUROPEAN, {}, "unknown units")
+        for unit in ("g (x 0.001)", "G (1/1000)", "g, multiplied by 10", "N / mm2", "mm, N, s")
+    ),
     ("", {}, "no rows of numbers"),
     ("PK\x03\x04", {}, "save the record as CSV"),
     ("000001D \x01\x02\x03", {}, "ObsPy"),

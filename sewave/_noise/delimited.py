@@ -13,6 +13,7 @@ from sewave._base.checks import Array
 _GROUPING = " '\u00a0\u202f\u2019"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,{_GROUPING}]*([eEdD][-+]?\d+)?")
 _STARTS_NUMERIC = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
+_RULE = re.compile(r"[\W_]*[-=_*]{3}[\W_]*")
 _MISSING = re.compile(r"[-+]?(nan|inf\w*)|n/?a|null|none|#[A-Z/0]+[!?]?|\?", re.I)
 
 
@@ -96,8 +97,12 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
     patterns = Counter(pattern for pattern in numeric.values() if pattern)
     if not patterns:
         raise ValueError("it holds no rows of numbers")
+    commonest = set(max(patterns, key=lambda pattern: (patterns[pattern], len(pattern))))
     # A column that is mostly empty still counts, so that another is not taken in its place.
-    usual = max(patterns, key=lambda pattern: (patterns[pattern] > 1, len(pattern)))
+    usual = max(
+        filter(commonest.issubset, patterns),
+        key=lambda pattern: (patterns[pattern] > 1, len(pattern)),
+    )
 
     def cell(k: int, i: int) -> str:
         return rows[k][i] if i < len(rows[k]) else ""
@@ -121,8 +126,12 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
     for k in body:
         if extra := set(numeric[k]).difference(usual):
             raise ValueError(f"line {k} has a number in column {min(extra)}, unlike the others")
+    columns = [[cell(k, i) for k in body] for i in usual]
+    for column in columns:
+        _check_no_count(column, body)
 
-    heads = [_headings(lines[k - 1], delimiter, len(rows[body[0]])) for k in order[:start][-2:]]
+    above = [lines[k - 1] for k in order[:start] if not _RULE.fullmatch(lines[k - 1])]
+    heads = [_headings(line, delimiter, len(rows[body[0]])) for line in above[-2:]]
     heads = [cells for cells in heads if sum(map(bool, cells)) >= min(2, len(usual))] or heads[-1:]
     if len(heads) == 2 and not _continues(*heads):
         del heads[0]
@@ -131,10 +140,23 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
     return Table(
         title=[" ".join(rows[k]) for k in order[:start]],
         headings=[[cells[i] for cells in heads if i < len(cells) and cells[i]] for i in usual],
-        columns=[[cell(k, i) for k in body] for i in usual],
+        columns=columns,
         lines=body,
         delimiter=delimiter,
     )
+
+
+def _check_no_count(column: list[str], lines: list[int]) -> None:
+    """Refuse a column whose first cells may be a bare header: the count, and perhaps the step."""
+    if len(column) <= 10:
+        return
+    for k, cell in enumerate(column[:3]):
+        counts = [str(len(column) - header) for header in range(k + 1, 4)]
+        if cell in counts and all(abs(x) < int(cell) for x in _read(column[3:], ".")):
+            raise ValueError(
+                f"line {lines[k]} may give the number of values, and not one of them: start each "
+                f"line of the header with #, or write {cell}.0 if it is a value"
+            )
 
 
 def _continues(names: list[str], below: list[str]) -> bool:
@@ -176,7 +198,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _headings(line: str, delimiter: str, width: int) -> list[str]:
     line = re.sub(r"^\s*(#|%|//)\s*(?=[^\W\d])", "", line)
     if delimiter != " ":
-        return _cells(line, delimiter)
+        cells = _cells(line, delimiter)
+        with_units = re.findall(r"[^()\[\]]+[(\[].*?[)\]]", line)
+        if len(cells) == 1 and len(with_units) == width:  # typed with spaces above tabs
+            return [cell.strip() for cell in with_units]
+        return cells
     for gap in r"\s{2,}|\t", r"(?<=[)\]])\s+":  # a heading may have several words
         if len(cells := re.split(gap, line.strip())) == width:
             return cells

@@ -25,6 +25,7 @@ _PEER_COUNTS = (
 )
 _PEER_VALUES = re.compile(rf"(?:(?:\s+[-+]?|[-+]){_NUMBER})*\s*", re.I)
 _TIME = re.compile(r"(?<![^\W_])(time|zeit|temps|tiempo|tempo|tijd|tid|czas)|^t(?![^\W_])", re.I)
+_WRAPPED = "If the values run on from row to row, put one on each line"
 _UNITS = "such as 'g', 'm/s^2' or 'cm/s^2', or a number to multiply the values by"
 
 
@@ -132,6 +133,9 @@ def _read_columns(
         clock = 0
     chosen = _value_column(table, clock, column)
     own, overall = units[chosen], unit_in_title(table.title)
+    in_g = value_scale(overall or "") == value_scale("g")
+    if in_g and re.match(r"vel|dis", " ".join(table.headings[chosen]), re.I):
+        overall = None  # the title speaks of another column
     stated = factor_in_title(table.title) or own or overall
     if own and overall and value_scale(overall) not in (None, value_scale(own)):
         stated = f"{own} or {overall}"
@@ -139,9 +143,13 @@ def _read_columns(
         assert dt is not None
         if (gaps := np.flatnonzero(np.diff(table.lines) != np.diff(table.lines[:2]))).size:
             raise ValueError(f"a value may be missing after line {table.lines[gaps[0]]}")
+        if table.columns[-1][-1] == "" and all(table.columns[-1][:-1]) and not table.headings[-1]:
+            raise ValueError(f"its last row is shorter than the others. {_WRAPPED}")
         (values,) = table.numbers([chosen], decimal)
         return dt * np.arange(len(values), dtype=np.float64), values, stated
 
+    if re.match(r"period|freq", heading := " ".join(table.headings[clock]), re.I):
+        raise ValueError(f"it holds a spectrum, by its heading {heading!r}, and no record in time")
     times, values = table.numbers([clock, chosen], decimal)
     if (back := np.flatnonzero(np.diff(times) <= 0)).size:
         raise ValueError(
@@ -154,10 +162,11 @@ def _read_columns(
             "its first column may count the rows or hold times: head it 'time (s)', or pass dt= "
             "and column="
         )
-    if units[clock] is None and (mentioned := other_time_unit(table.title)):
+    words = [*table.title, *(f"({cell})" for cell in table.headings[clock])]
+    if units[clock] is None and (mentioned := other_time_unit(words)):
         raise ValueError(
-            f"its title mentions {mentioned!r}, but its times have no units: head them "
-            f"'time ({mentioned})' or 'time (s)'"
+            f"its title mentions {mentioned!r}, but its times have no known units: head them "
+            "'time (s)', or likewise with ms, µs, min or h"
         )
     seconds = time_scale(units[clock] or "s")
     if seconds is None:
@@ -202,5 +211,6 @@ def _value_column(table: Table, clock: int | None, column: int | str | None) -> 
         fault = "has several columns of values" if column is None else f"has no column {column!r}"
         choices = ", ".join(f"{k} ({name!r})" if name else str(k) for k, name in names.items())
         hint = ", or decimal=',' if its commas are decimal marks" * (table.delimiter == ",")
+        hint += f". {_WRAPPED}" * (clock is None and column is None)
         raise ValueError(f"it {fault}: pass column= one of {choices}{hint}")
     return found[0]

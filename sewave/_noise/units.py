@@ -20,15 +20,19 @@ _SCALED = re.compile(
 _FACTOR = re.compile(r"\bscal(?:e|ing)(?: factor)?[\s:=]+(?!1(?:[.,]0*)?(?!\S))\.?\d\S*", re.I)
 _SQUARED = re.compile(r"\*\*\s*-?[12]\b")
 _STATED = re.compile(
-    r"(?:\bunits?\s*(?:of\b|are\b|[:=])|(?<!peak )(?<!peak ground )\baccelerations?\s+in\b)"
+    r"(?:\bunits?\s*(?:of\b|are\b|[:=])"
+    r"|(?<!peak )(?<!peak ground )\baccelerations?\s+in\b(?!\s+N\b))"
     r"\s*(?:in\s+(?=[^\s.,;]))?(\S+)(.*)",
     re.I,
 )
 _NOT_SECONDS = re.compile(
-    r"(?:[(\[]|\bin\s+|units?\W+)(m(?:illi)?s(?:ec\w*)?|[uµμ]s|microsec\w*|min(?:utes)?|hours)"
+    r"(?:[(\[]|\bin\s+|units?\W+|time(?:stamp)?[\W_]*|\bt_)"
+    r"((?:m|[uµμ]|milli|micro|nano)s(?:ec\w*)?|(?-i:ns)|nsec|min(?:ute)?s?|h(?:ou)?rs?|days)"
     r"(?![\w/^-]|\s*-\d)",
     re.I,
 )
+_MULTIPLE = re.compile(r"\d*[.,]\d+|10+|milli|micro|kilo|percent", re.I)
+_GOES_ON = re.compile(r"/|\d+/\d|(?:multiplied|divided|times\s+\d)", re.I)
 _ALSO_WORDS = ("N", "in", "h")  # north, input, horizontal
 
 
@@ -47,6 +51,10 @@ def unit_in_heading(cells: list[str]) -> str | None:
     heading = unicodedata.normalize("NFKC", " ".join(cells)).strip()
     if _SCALED.search(_SQUARED.sub("", heading)):
         return heading  # a factor that is not understood must not be dropped
+    before, last = ["", "", *heading.split()][-2:]
+    compound = _MULTIPLE.fullmatch(before) or (before not in _ALSO_WORDS and value_scale(before))
+    if compound and (value_scale(last) or time_scale(last)):
+        return heading
     bracketed = [unit for unit in _BRACKETS.findall(heading) if unit.strip()]
     suffixes = [found[1] or found[2] for found in _SUFFIX.finditer(heading)]
     names = [name for name in [*cells[:1], *suffixes[:1]] if name not in _ALSO_WORDS]
@@ -61,11 +69,7 @@ def unit_in_heading(cells: list[str]) -> str | None:
 
 def unit_in_title(lines: list[str]) -> str | None:
     """Return the unit that lines state as in "units of g" or "Units: g", known or not."""
-    stated = {
-        found[0] if _SCALED.match(found[2].strip()) else found[1].strip('.,;()[]"')
-        for line in lines
-        if (found := _STATED.search(line))
-    }
+    stated = {_whole_unit(*found.groups()) for line in lines if (found := _STATED.search(line))}
     return " or ".join(sorted(stated)) or None
 
 
@@ -77,6 +81,19 @@ def factor_in_title(lines: list[str]) -> str | None:
 def other_time_unit(lines: list[str]) -> str | None:
     """Return a unit of time other than seconds that the lines mention."""
     return next((found[1] for line in lines if (found := _NOT_SECONDS.search(line))), None)
+
+
+def _whole_unit(word: str, rest: str) -> str:
+    """Return a unit's first word, with the rest of its line if that has a factor or more units."""
+    more = rest.lstrip(" ,([")
+    following = re.split(r"[\s,;]", more)[0]
+    if (
+        _SCALED.match(more)
+        or _GOES_ON.match(more)
+        or (following != "in" and value_scale(following))
+    ):
+        return (word + rest).strip()
+    return word.strip('.,;()[]"')
 
 
 def _plain(unit: str) -> str:
