@@ -189,6 +189,28 @@ def test_an_abaqus_instance_is_put_in_its_place(read, tmp_path):
         read("job.inp", "*include, input=job.inp")
 
 
+def test_abaqus_surfaces_of_one_name_stay_apart(read):
+    assembly = ASSEMBLY.replace("*Include, input=Mesh\\DECK.inp\n", DECK)
+    found = groups(read("job.inp", assembly.replace('"Side, left"', "LID")))
+    assert (found["p-1.lid"], found["lid"]) == ([[9.5, 0.5, 2]], [[10, 0.5, 0.5]])
+    found = groups(read("part.inp", DECK + "*Surface, type=NODE, name=Base\n21\n22\n23\n24"))
+    assert (found["base"], found["base (nodes)"]) == ([[0.5, 0.5, 2]], [[0.5, 0.5, 0]])
+
+
+def test_the_edges_of_shells_in_calculix_and_abaqus(read):
+    deck = "*node\n1\n2,6,0\n3,6,6\n4,0,6\n*element,type=S4R\n1,1,2,3,4\n"
+    found = groups(read("part.inp", deck + "*surface,name=a\n1,S3\n*surface,name=b\n1,E3"))
+    assert found == {"a": [[3, 0]], "b": [[3, 6]]}
+    with pytest.warns(UserWarning, match="'a' is left out"):
+        assert not read("part.inp", deck + "*surface,name=a\n1,S2").boundaries
+
+
+def test_the_node_that_orients_a_beam_is_no_part_of_it(read):
+    nodes = "*node\n" + "".join(f"{i},{i}.\n" for i in range(1, 6))
+    domain = read("bar.inp", nodes + "*element,type=B31\n7,1,2,5\n8,2,3,5\n9,3,4,5")
+    assert middles(domain, 1, np.arange(3, dtype=np.int32)) == [[1.5], [2.5], [3.5]]
+
+
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
@@ -203,6 +225,7 @@ def test_an_abaqus_instance_is_put_in_its_place(read, tmp_path):
             "'Fin' has elements that are not a side",
         ),
         ("*Element, type=C3D4\n3, 1, 2, 3, 99", "does not define"),
+        ("*Element, type=T3D2\n3, 1, 2, 4\n1, 2, 5, 1\n2, 6, 1, 2", "have not 2 nodes each"),
         ("*Elset, elset=A\nB", "set 'B', which is not defined"),
     ],
 )
@@ -217,6 +240,8 @@ def test_abaqus_decks_that_would_be_misread_are_refused(read, more, cause):
         ("*Element, type=B31\n3, 1, 23", "no edge of any cell"),
         ("*Element, type=MASS\n3, 1", "without its MASS elements"),
         ("*Shell Section, elset=Skin\n0.1", "without its .SHELLSECTION"),
+        ("*Cyclic Symmetry Model, n=12", "one sector"),
+        ("*Kinematic Coupling, ref node=1\nBase", "without its .KINEMATICCOUPLING"),
         ("*Surface, name=Free\nBoth,", "surface 'Free' is left out"),
     ],
 )
@@ -260,6 +285,11 @@ def test_nastran_fields(read, save, tmp_path):
     assert groups(read("bare.nas", save("INCLUDE 'half.blk'\n" + BULK[end:-8]))) == expected
 
 
+def test_a_nastran_coordinate_is_not_taken_for_a_continuation_mark(read):
+    deck = BULK.replace("GRID,4,,0.,0.,40.-1", "GRID*,4,,0.,0.,40.-1")
+    assert groups(read("part.bdf", deck)) == groups(read("part.bdf", BULK))
+
+
 @pytest.mark.parametrize(
     ("card", "cause"),
     [
@@ -268,6 +298,8 @@ def test_nastran_fields(read, save, tmp_path):
         ("CTRIAX6,5,1,1,2,3", "CTRIAX6, is not supported"),
         ("CTETRA,5,1,1,2,3,4,5", "5 nodes, not 4 or 10"),
         ("CTETRA 5 1 1 2 3 4", "neither commas nor fields"),
+        ("CRAC3D,5,1,1,2,3,4", "CRAC3D, is not supported"),
+        (f"{'GRID*   6':72}*B\n{'GRID*   7':72}*C\n*B      1.\n*C      2.", "does not follow"),
         ("BEGIN SUPER=2", "superelements"),
         ("=,*1,=", "replicates"),
         ("ENDDATA\nCTETRA,5,1,1,2,3,5", "after ENDDATA"),
@@ -363,6 +395,26 @@ def test_med_families_and_27_nodes(tmp_path):
     with h5py.File(path, "a") as file:
         file.copy("ENS_MAA/mesh", "ENS_MAA/other")
     with pytest.raises(ValueError, match="holds 2 meshes"):
+        read_mesh(path)
+
+
+def test_med_files_of_version_2_and_without_nodes(tmp_path):
+    path = tmp_path / "part.med"
+    mesh = meshio.Mesh(CUBE, [("hexahedron", [range(8)])], cell_data={"cell_tags": [[-1]]})
+    mesh.cell_tags = {-1: ["all", "rock"]}
+    meshio.write(path, mesh)
+    with h5py.File(path, "a") as file:
+        names = file["FAS/mesh/ELEME/FAM_-1_all_rock/GRO"]
+        del names["NOM"]
+        names["NOM"] = np.frombuffer(b"all".ljust(80) + b"rock".ljust(80) + b"\0", "S1")
+    assert groups(read_mesh(path)) == {"all": [LOW], "rock": [LOW]}
+    with h5py.File(path, "a") as file:
+        del file["ENS_MAA/mesh"].attrs["ESP"]
+    assert_unit_cube(read_mesh(path))
+    with h5py.File(path, "a") as file:
+        (step,) = file["ENS_MAA/mesh"].values()
+        del step["NOE/COO"]
+    with pytest.raises(ValueError, match="no unstructured MED mesh"):
         read_mesh(path)
 
 

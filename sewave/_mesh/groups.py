@@ -48,6 +48,8 @@ def groups_of(contents: Contents, cells: Cells) -> Groups:
             facets[label] = found
         elif len(found.vertices):
             points[label] = found
+        if label.name and (label in facets or label in points):
+            named.add(label.name)
     boundaries = _numbered({label: cells.sides[rows] for label, rows in facets.items()})
     return Groups(_numbered(cells.regions), boundaries, _named_points(points, set(boundaries)))
 

@@ -42,6 +42,8 @@ _CONNECTORS = re.compile(r"MASS|ROTARYI|SPRING.*|DASHPOT.*|CONN[23]D2|DCOUP[23]D
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT"}
 _IGNORED = {"TIE", "EQUATION", "MPC", "COUPLING", "RIGIDBODY", "EMBEDDEDELEMENT", "CONTACTPAIR"}
 _IGNORED |= {"SHELLSECTION", "MEMBRANESECTION", "BEAMSECTION", "BEAMGENERALSECTION"}
+_IGNORED |= {"KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "SHELLTOSOLIDCOUPLING"}
+_SECTORS = {"CYCLICSYMMETRYMODEL", "SYMMETRICMODELGENERATION"}
 
 
 def read_abaqus(path: Path) -> Contents:
@@ -103,9 +105,9 @@ def _nodes(deck: list[Keyword]) -> dict[int, str]:
         if keyword.name == "NODE" and not keyword.in_assembly:
             for line in keyword.lines:
                 number, *given = fields(line.upper().replace("D", "E"))
-                if not number.isdigit() or not given:
+                if not number.isdigit():
                     raise ValueError(f"this is not a node's number and coordinates: {line!r}")
-                x = ",".join(value or "0" for value in [*given, "", ""][:3])
+                x = ",".join(value or "0" for value in [*given, "", "", ""][:3])
                 if nodes.setdefault(int(number), x) != x:
                     raise ValueError(f"two of its nodes have the number {number}")
     return nodes
@@ -120,8 +122,12 @@ def _elements(keyword: Keyword) -> tuple[str, Integers]:
     spelling, width = known[0]
     if kind.startswith("B33") and len(fields(keyword.lines[0].rstrip(","))) == 4:
         spelling, width = "T3D3", 3  # how meshio writes a line of three nodes
-    values = np.array(" ".join(keyword.lines).replace(",", " ").split(), dtype=np.int64)
-    if len(values) % (width + 1):
+    rows = [line.replace(",", " ").split() for line in keyword.lines]
+    if kind.startswith("B"):  # one more node may orient a beam
+        rows = [row[:-1] if len(row) == width + 2 else row for row in rows]
+    values = np.array([word for row in rows for word in row], dtype=np.int64)
+    ends = np.cumsum([len(row) for row in rows if row])
+    if len(values) != (width + 1) * np.count_nonzero(ends % (width + 1) == 0):
         raise ValueError(f"its {kind} elements are truncated, or have not {width} nodes each")
     return spelling, values.reshape(-1, width + 1)
 
@@ -158,6 +164,8 @@ def _notes(deck: list[Keyword]) -> list[str]:
     notes = []
     if ignored:
         notes.append(f"only the solid mesh is read, without its {', '.join(sorted(ignored))}")
+    if any(keyword.name in _SECTORS for keyword in deck):
+        notes.append("it repeats its mesh about an axis, but only the one sector is read")
     # CAX4P is how meshio writes every quadrilateral.
     if any("AX" in kind for kind in types - {"CAX4P"}):
         notes.append("its axisymmetric elements are read as a plane mesh")

@@ -1,5 +1,6 @@
 """The node sets, element sets and surfaces of an Abaqus input file."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -91,22 +92,27 @@ def add_sets(
     every = np.concatenate(element_numbers)
     if len(np.unique(every)) < len(every):
         raise ValueError("two of its elements have the same number")
-    blocks = list(zip(contents.blocks, element_numbers, strict=True))
+    types = [keyword.option("TYPE") for keyword in lists]
+    blocks = list(zip(contents.blocks, element_numbers, types, strict=True))
     nodes, elements = _read_sets(deck, dict(zip(map(id, lists), element_numbers, strict=True)))
-    for keyword in deck:
-        if keyword.name != "SURFACE":
-            continue
+    surfaces = [keyword for keyword in deck if keyword.name == "SURFACE"]
+    of_assembly = {k.options.get("NAME", "").upper() for k in surfaces if k.in_assembly}
+    for keyword in surfaces:
+        name = keyword.option("NAME")
+        if not keyword.in_assembly and name.upper() in of_assembly:
+            name = f"{nodes.instance}.{name}"
+        label = Label(None, name_of(name, contents.notes), "surface")
         kind = keyword.options.get("TYPE", "ELEMENT").upper()
         if keyword.options.keys() & {"COMBINE", "CROP"}:
-            name = name_of(keyword.option("NAME"), contents.notes)
-            contents.notes.append(f"the surface {name!r} is left out: it is made of other surfaces")
+            contents.notes.append(f"the surface {label} is left out: it is made of other surfaces")
         elif kind == "NODE":
-            names = [fields(line)[0] for line in keyword.lines]
-            nodes.add(keyword, keyword.option("NAME"), nodes.resolve(keyword, names))
+            numbers = nodes.resolve(keyword, [fields(line)[0] for line in keyword.lines])
+            rows = np.flatnonzero(np.isin(node_numbers, numbers))
+            contents.node_sets[label] = np.append(contents.node_sets.get(label, _NOTHING), rows)
         elif kind == "ELEMENT":
-            contents.blocks += _surface(keyword, elements, blocks, contents)
+            contents.blocks += _surface(keyword, label, elements, blocks, contents)
     for label, numbers in elements.labelled(contents.notes).items():
-        for block, own in blocks:
+        for block, own, _ in blocks:
             if len(rows := np.flatnonzero(np.isin(own, numbers))):
                 block.groups[label] = rows
     for label, numbers in nodes.labelled(contents.notes).items():
@@ -153,10 +159,13 @@ def _generated(keyword: Keyword) -> list[str]:
 
 
 def _surface(
-    keyword: Keyword, elements: _Sets, blocks: list[tuple[Block, Integers]], contents: Contents
+    keyword: Keyword,
+    label: Label,
+    elements: _Sets,
+    blocks: list[tuple[Block, Integers, str]],
+    contents: Contents,
 ) -> list[Block]:
     """Return the faces of elements that a *SURFACE lists."""
-    label = Label(None, name_of(keyword.option("NAME"), contents.notes), "surface")
     by_face: dict[str, list[str]] = {}
     for line in keyword.lines:
         name, face = [*fields(line), ""][:2]
@@ -166,20 +175,21 @@ def _surface(
     found = []
     for face, names in by_face.items():
         numbers = elements.resolve(keyword, [name for name in names if name])
-        for block, own in blocks:
+        for block, own, kind in blocks:
             rows = np.isin(own, numbers)
             if not rows.any() and all(names):
                 continue
-            faces = {
-                f"{c}{i}": f for i, f in enumerate(_FACES.get(block.shape, []), 1) for c in "SE"
-            }
+            # To CalculiX, S1 and S2 are a shell's two faces. Abaqus calls its edges E1, E2, ...
+            first = {"E": 1, "S": 3 if re.match(r"D?S(\d|TRI)", kind, re.I) else 1}
+            sides = _FACES.get(block.shape, [])
+            faces = {f"{c}{i}": side for c in first for i, side in enumerate(sides, first[c])}
             if face in faces:
                 found.append(side_block(block.nodes[rows][:, faces[face]], label))
             elif block.dim == contents.dim - 1 and all(names):  # a side of a skin of shells
                 found.append(side_block(block.vertices[rows], label))
             else:
                 contents.notes.append(
-                    f"the surface {label} is left out: it names no faces S1 to S6"
+                    f"the surface {label} is left out: it names no sides of cells, such as S3"
                 )
                 return []
     return found

@@ -30,21 +30,23 @@ def read_med(path: Path) -> Contents:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return _read(file)
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(f"it is truncated, or holds no unstructured MED mesh ({error})") from error
 
 
 def _read(file: "File") -> Contents:
     names = list(file["ENS_MAA"])
-    if len(names) != 1:
+    if len(names) > 1:
         raise ValueError(
             f"it holds {len(names)} meshes, {names}: export one from Salome, after Build Compound "
             "if they are parts of one body"
         )
-    top = file["ENS_MAA"][names[0]]
-    if top.attrs.get("REP", 0) != 0:
-        raise ValueError("its coordinates are not Cartesian: convert them in Salome")
+    if not names or not len(top := file["ENS_MAA"][names[0]]):
+        raise ValueError("its mesh is empty: compute it in Salome, and export it again")
     step = top if "NOE" in top else top[min(top)]
+    # Version 2 keeps the system with the coordinates.
+    if top.attrs.get("REP", step["NOE/COO"].attrs.get("REP", 0)) != 0:
+        raise ValueError("its coordinates are not Cartesian: convert them in Salome")
     stand_ins = {_STAND_INS.get(kind, kind): kind for kind in step["MAI"]}
     if len(stand_ins) < len(step["MAI"]):
         raise ValueError(f"it has mixed cell types, {list(step['MAI'])}: mesh it with one type")
@@ -68,7 +70,7 @@ def _run_meshio(top: "Group", step: "Group", stand_ins: dict[str, str]) -> meshi
         with h5py.File(path, "w") as copy:
             copy.create_group("FAS/mesh")
             mesh = copy.create_group("ENS_MAA/mesh")
-            mesh.attrs["ESP"] = top.attrs["ESP"]
+            mesh.attrs["ESP"] = top.attrs["ESP" if "ESP" in top.attrs else "DIM"]
             step.copy("NOE/COO", mesh.create_group("NOE"), "COO")
             for stand_in, kind in stand_ins.items():
                 step.copy(f"MAI/{kind}/NOD", mesh.create_group(f"MAI/{stand_in}"), "NOD")
@@ -80,9 +82,9 @@ def _families(folder: "Group", notes: list[str]) -> dict[int, list[str]]:
     families = {}
     for family in folder.values():
         if "GRO" in family:
-            padded = family["GRO/NOM"][()]
-            names = [np.asarray(row).tobytes().partition(b"\0")[0].strip() for row in padded]
-            families[int(family.attrs["NUM"])] = [name_of(name, notes) for name in names]
+            padded = family["GRO/NOM"][()].tobytes()  # 80 bytes a name, in rows or, in 2.x, not
+            names = [padded[k : k + 80].split(b"\0")[0].strip() for k in range(0, len(padded), 80)]
+            families[int(family.attrs["NUM"])] = [name_of(name, notes) for name in names if name]
     return families
 
 

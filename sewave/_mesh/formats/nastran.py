@@ -31,10 +31,12 @@ _ELEMENTS |= {name: {3: "CTRIA3"} for name in ("CTRIA3", "CTRIAR", "CPLSTN3", "C
 _ELEMENTS |= {name: {4: "CQUAD4"} for name in ("CQUAD4", "CQUADR", "CPLSTN4", "CPLSTS4")}
 _ELEMENTS |= {name: {2: "CROD"} for name in ("CROD", "CBAR", "CBEAM", "CTUBE")}
 _ELEMENTS |= dict.fromkeys(("CPLSTN6", "CPLSTS6"), _TRIANGLES)
-_OTHER_CELLS = re.compile(r"C(TET|HEX|PEN|PYR|TRI|TRA|QUA|PLST|SHEAR|IHEX|WEDGE|IF).*")
+_OTHER_CELLS = re.compile(r"C(TET|HEX|PEN|PYR|TRI|TRA|QUA|PLST|SHEAR|IHEX|WEDGE|IF|RAC).*")
 _CONNECTORS = re.compile(
-    r"C(ELAS|DAMP|MASS|ONM|ONROD|BUSH|GAP|VISC|WELD|FAST|BEND|BEAM3).*|RB(E|AR).*|RROD|MPC"
+    r"C(ELAS|DAMP|MASS|ONM|ONROD|BUSH|GAP|VISC|WELD|FAST|BEND|BEAM3|YJOIN).*"
+    r"|R(BE|BAR|ROD|SPLINE|SSCON|TRPLT).*|MPC"
 )
+_NUMBER = re.compile(r"\d+|[-+]?\d*\.\d*([ED]?[-+]?\d+)?")
 # Properties that give stiffness to elements of these dimensions.
 _SECTIONS = dict.fromkeys(("PBAR", "PBARL", "PBEAM", "PBEAML", "PROD", "PTUBE"), 1)
 _SECTIONS |= dict.fromkeys(("PSHELL", "PCOMP"), 2)
@@ -128,14 +130,19 @@ def _bulk(lines: list[str]) -> list[str]:
 def _cards(lines: list[str]) -> Iterator[Card]:
     """Yield the name and the fields of each card, with its continuations, padded with blanks."""
     card: Card = []
+    awaited: dict[str, Card] = {}  # the card that each mark in the last field is to continue
     for line in lines:
         name, *fields = _fields(line)
         if name and name[0] not in "+*":
             if card:
                 yield card
             card = [name.rstrip("* "), *fields]
+        elif awaited.pop(name[1:], card) is not card:
+            raise ValueError(f"the continuation {name} does not follow its card: move it there")
         elif card:
             card += fields
+        if (mark := line[73:80].strip()) and card and (card[0] == "GRID" or card[0] in _ELEMENTS):
+            awaited[mark] = card
     if card:
         yield card
 
@@ -145,7 +152,7 @@ def _fields(line: str) -> Card:
     if "," in line[:80]:
         name, *fields = (field.strip() for field in line.split(","))
         count = 4 if "*" in name else 8
-        runs_on = len(fields) > count + 1 or (len(fields) > count and fields[count].isdigit())
+        runs_on = len(fields) > count + 1 or any(map(_NUMBER.fullmatch, fields[count:]))
         return [name, *(fields if runs_on else (fields + [""] * count)[:count])]
     name = line[:8].strip()
     if len(words := name.split()) > 1 and words[0] in ("GRID", *_ELEMENTS) and words[1] != "*":
