@@ -359,6 +359,26 @@ def test_vtk_tags_and_what_meshio_would_skip(read, tmp_path):
         read(name, text.replace(piece, 2 * piece))
 
 
+@pytest.mark.parametrize("version", ["4.2", "5.1"])
+@pytest.mark.parametrize(
+    ("name", "size"), [("int", 4), ("unsigned_char", 1), ("vtkIdType", 4), ("vtktypeint64", 8)]
+)
+def test_whole_numbers_in_binary_vtk_as_paraview_names_them(read, tmp_path, version, name, size):
+    mesh = meshio.Mesh(CUBE, [("hexahedron", [range(8)])])
+    meshio.vtk.write(tmp_path / "bare.vtk", mesh, version, binary=True)
+    for heading in (f"SCALARS a {name} \nLOOKUP_TABLE default", f"FIELD f 1\na 1 1 {name}"):
+        tags = f"CELL_DATA 1\n{heading}\n".encode() + (7).to_bytes(size, "big") + b"\n"
+        assert read("part.vtk", (tmp_path / "bare.vtk").read_bytes() + tags).regions == {7: 7}
+
+
+def test_a_rectilinear_grid_is_not_rounded_to_the_type_of_its_first_axis(read):
+    grid = "# vtk DataFile Version 5.1\n\nASCII\nDATASET RECTILINEAR_GRID\nDIMENSIONS 2 2 1\n"
+    grid += "X_COORDINATES 2 {}\n0 1\nY_COORDINATES 2 double\n0 1.5\nZ_COORDINATES 1 int\n0\n"
+    assert read("part.vtk", grid.format("double")).mesh.geometry.x.max() == 1.5
+    with pytest.raises(ValueError, match="save all three as double"):
+        read("part.vtk", grid.format("int"))
+
+
 @pytest.mark.parametrize("last_edges", [[18, 19], [19, 18]])
 def test_vtk_lagrange_hexahedra_old_and_new(tmp_path, last_edges):
     nodes = [*range(18), *last_edges, *range(20, 27)]

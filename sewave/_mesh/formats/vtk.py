@@ -12,6 +12,22 @@ from sewave._mesh.formats.tags import Tagger
 from sewave._mesh.formats.text import name_of, plain_bytes, plain_text
 from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
 
+# VTK writes both spellings of a type in any version. meshio knows one in 5.1, and one before.
+_INTEGERS = [
+    (b"char", b"vtktypeint8", b"signed_char"),
+    (b"short", b"vtktypeint16"),
+    (b"int", b"vtktypeint32", b"vtkidtype"),
+    (b"long", b"vtktypeint64"),
+    (b"unsigned_char", b"vtktypeuint8"),
+    (b"unsigned_short", b"vtktypeuint16"),
+    (b"unsigned_int", b"vtktypeuint32"),
+    (b"unsigned_long", b"vtktypeuint64"),
+]
+_TYPED = re.compile(
+    rb"(?i)(\n(?:(?:POINTS|SCALARS|VECTORS|TENSORS) +\S+|OFFSETS|CONNECTIVITY|[!-~]+ \d+ \d+) +)"
+    rb"([a-z]\w+)"
+)
+
 
 def read_vtu(path: Path) -> Contents:
     """Read an unstructured grid in one piece."""
@@ -38,7 +54,15 @@ def read_vtk(path: Path) -> Contents:
     header, _, rest = data.partition(b"\n")
     if re.search(rb"(?i)DATASET +(STRUCTURED|RECTILINEAR)", rest[:1024]):
         header = b"# vtk DataFile Version 4.2"  # the same format, but meshio fails on it as 5.1
+        axes = [kind.lower() for kind in re.findall(rb"(?i)[XYZ]_COORDINATES +\d+ +(\w+)", rest)]
+        if len(set(axes)) > 1 and axes[0] not in (b"float", b"double"):
+            raise ValueError(
+                "meshio would round y and z to the whole numbers of x: save all three as double"
+            )
     data = header + b"\n\n" + rest.partition(b"\n")[2]  # the title may be in any code page
+    modern = header.strip().endswith(b"5.1")
+    known = {name: names[modern] for names in _INTEGERS for name in names}
+    data = _TYPED.sub(lambda found: found[1] + known.get(found[2].lower(), found[2]), data)
     claimed = re.findall(rb"(?i)\n\s*CELL_TYPES +(\d+)", data)
     return _contents(read_bytes(meshio.vtk.read, data + b"\n"), claimed)  # gmsh omits the last
 
