@@ -25,9 +25,10 @@ from sewave._base.native import toolchain
 SCHEMES, STEPS = (sewave.Verlet(), sewave.LaxWendroff()), 12
 
 
-def problem(cells: int) -> sewave.Problem:
+def problem(cells: int, skew: float) -> sewave.Problem:
     kind = dolfinx.mesh.CellType.hexahedron
     mesh = dolfinx.mesh.create_box(MPI.COMM_SELF, [[0] * 3, [cells] * 3], [cells] * 3, kind)
+    mesh.geometry.x[:] += skew * np.roll(mesh.geometry.x, 1, axis=1)
     source = sewave.MomentTensor([cells / 2 + 0.3] * 3, np.eye(3), lambda t: 1.0)
     material = sewave.Material(lam=2.0, shear=1.0)
     return sewave.Problem(mesh, material, degree=4, spectral=True, absorbing=True, forces=[source])
@@ -37,20 +38,22 @@ def unknowns(cells: int) -> int:
     return 3 * (4 * cells + 1) ** 3
 
 
-def one_sample(cells: int, scheme: sewave.Scheme) -> float:
+def one_sample(cells: int, scheme: sewave.Scheme, skew: float = 0.0) -> float:
     """Return the median nanoseconds of a step for each unknown, with its energy."""
     marks, path = [], sewave.BrownianPath.draw(0.02 * STEPS, STEPS, 0)
     sewave.solve(
-        problem(cells), path, scheme, callback=lambda *_: marks.append(time.process_time())
+        problem(cells, skew), path, scheme, callback=lambda *_: marks.append(time.process_time())
     )
     return 1e9 * np.median(np.diff(marks)) / unknowns(cells)
 
 
-def batches(cells: int, scheme: sewave.Scheme, steps: int = 60, samples: int = 16) -> float:
+def batches(
+    cells: int, scheme: sewave.Scheme, skew: float, steps: int = 60, samples: int = 16
+) -> float:
     """Return the same for each sample of `monte_carlo`, with all that recurs in a batch."""
     marks: dict[int, float] = {}
     sewave.monte_carlo(
-        problem(cells),
+        problem(cells, skew),
         0.02 * steps,
         steps,
         samples,
@@ -61,43 +64,46 @@ def batches(cells: int, scheme: sewave.Scheme, steps: int = 60, samples: int = 1
     return 1e9 * (marks[samples] - marks[first]) / (samples - first) / steps / unknowns(cells)
 
 
-def csr_products(cells: int) -> dict[str, float]:
-    """Return the nanoseconds of SciPy's product for each unknown. All cells have one matrix."""
-    space = problem(1).space
+def stiffness(cells: int, skew: float) -> scipy.sparse.csr_matrix:
+    """Return K with its zeros dropped. All cells have one matrix."""
+    space = problem(1, skew).space
     w, psi = ufl.TrialFunction(space), ufl.TestFunction(space)
     dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 6})
     strains = ufl.inner(ufl.sym(ufl.grad(w)), ufl.sym(ufl.grad(psi)))
     K = fem.assemble_matrix(fem.form(2 * (ufl.div(w) * ufl.div(psi) + strains) * dx))
     own, rows = (
         (3 * each.dofmap.list[..., None] + np.arange(3, dtype=np.int32)).reshape(-1, 375)
-        for each in (space, problem(cells).space)
+        for each in (space, problem(cells, skew).space)
     )
     entries = np.tile(K.to_dense()[np.ix_(own[0], own[0])].ravel(), len(rows))
     K = scipy.sparse.csr_matrix((entries, (rows.repeat(375), np.tile(rows, 375).ravel())))
-    x, results = np.ones(unknowns(cells)), {}
-    for name in ("as assembled", "zeros dropped"):
-        marks = [time.process_time()]
-        for _ in range(5):
-            K @ x
-            marks.append(time.process_time())
-        results[f"{name}, {K.nnz / len(x):.0f} entries a row"] = 1e9 * min(np.diff(marks)) / len(x)
-        K.data[abs(K.data) < 1e-12 * abs(K.data).max()] = 0
-        K.eliminate_zeros()
-    return results
+    K.data[abs(K.data) < 1e-12 * abs(K.data).max()] = 0
+    K.eliminate_zeros()
+    return K
 
 
-def compare(cells: int = 7) -> None:
-    print(f"{toolchain().width} doubles to a vector; ns for each unknown, sample and step")
-    print(f"{unknowns(cells):,} unknowns")
-    for name, cost in csr_products(cells).items():
-        print(f"  CSR product, {name}: {cost:.1f}")
-    for scheme in SCHEMES:
-        alone, batch = one_sample(cells, scheme), batches(cells, scheme)
-        print(
-            f"  {scheme}: solve {alone:.1f}, monte_carlo {batch:.1f}; 1/{cost / alone:.1f} and "
-            f"1/{cost / batch:.1f} of the last product",
-            flush=True,
-        )
+def csr_product(K: scipy.sparse.csr_matrix) -> float:
+    """Return the median nanoseconds of SciPy's product for each unknown."""
+    x, marks = np.ones(K.shape[0]), [time.process_time()]
+    for _ in range(20):
+        K @ x
+        marks.append(time.process_time())
+    return 1e9 * np.median(np.diff(marks)) / len(x)
+
+
+def compare(skew: float, cells: int = 7, rounds: int = 7) -> None:
+    """Print medians over rounds in which all take turns."""
+    K = stiffness(cells, skew)
+    runs = [(run, scheme) for run in (batches, one_sample) for scheme in SCHEMES]
+    turns = np.array(
+        [[csr_product(K), *(run(cells, s, skew) for run, s in runs)] for _ in range(rounds)]
+    )
+    costs, gains = np.median(turns, axis=0), np.median(turns[:, :1] / turns, axis=0)
+    print(f"{unknowns(cells):,} unknowns, {'skewed' if skew else 'box-shaped'} cells")
+    print(f"  CSR product, {K.nnz / K.shape[0]:.0f} entries a row: {costs[0]:.1f}")
+    for (run, scheme), cost, gain in zip(runs, costs[1:], gains[1:], strict=True):
+        name = "monte_carlo" if run is batches else "solve"
+        print(f"  {name}, {scheme}: {cost:.1f}, or 1/{gain:.1f} of the product", flush=True)
 
 
 def grow(cells: int) -> None:
@@ -111,7 +117,9 @@ if __name__ == "__main__":
     if len(sys.argv) == 2:
         grow(int(sys.argv[1]))
     else:
+        print(f"{toolchain().width} doubles to a vector; ns for each unknown, sample and step")
         for size in sys.argv[1:] or ["14", "30"]:
             subprocess.run([sys.executable, __file__, size], check=True)
         if not sys.argv[1:]:
-            compare()
+            compare(0.0)
+            compare(0.2)
