@@ -18,7 +18,7 @@ from sewave._backends.layout import Layout, empty
 from sewave._backends.operators import Operators
 from sewave._backends.spectral import backend as spectral_backend
 from sewave._backends.spectral.cells import Cells
-from sewave._backends.spectral.nodal import Diagonals, Term
+from sewave._backends.spectral.nodal import Diagonals, NodalMatrix, NodalSolver, Term
 from sewave._backends.spectral.pool import Pool
 from sewave._backends.spectral.stiffness import Stiffness
 from sewave._base.compat import create_mesh
@@ -243,6 +243,27 @@ def test_diagonal_sums_are_those_of_numpy(rows, lanes, seed):
         total = routines.sum([Term(2.0, a, d), Term(3.0, b), Term(1.0, None, d), Term(-1.0, a)])
         np.testing.assert_allclose(total, d * (2 * d * a + 3 * b) - a, atol=1e-12)
         np.testing.assert_allclose(routines.dots(a, b, d), (a * d * b).sum(axis=0), atol=1e-12)
+
+
+@given(st.sampled_from([2, 3]), st.sampled_from([1, 4, 16]), st.booleans(), st.integers(0, 99))
+def test_coupled_nodes_are_solved_as_a_dense_matrix_is(size, lanes, shared, seed):
+    random, sets, count = np.random.default_rng(seed), 1 if shared else lanes, 5 * size
+    rows = size * np.array([[0], [2], [4]]) + np.arange(size)
+    coupling = random.uniform(-1, 1, (3, size, size, sets)) * (1 - np.eye(size))[..., None]
+    matrix = NodalMatrix(random.uniform(3, 4, (count, sets)), rows, coupling)
+    held = random.choice(count, 2, replace=False)
+    free = np.setdiff1d(np.arange(count), held)
+    a, b = empty(count, lanes), empty(count, lanes)
+    a[:], b[:] = random.normal(size=(2, count, lanes))
+    solver = NodalSolver(Diagonals(Pool(count, lanes)), [(0.5, matrix)], held)
+    solution = solver.fused([(2.0, a)], [(-3.0, matrix, b)])
+    assert not solution[held].any()
+    for lane in range(lanes):
+        dense = np.diag(matrix.diagonal[:, lane % sets])
+        dense[rows[:, :, None], rows[:, None]] += coupling[..., lane % sets]
+        right = 2 * a[:, lane] - 3 * dense @ b[:, lane]
+        expected = np.linalg.solve(0.5 * dense[np.ix_(free, free)], right[free])
+        np.testing.assert_allclose(solution[free, lane], expected, atol=1e-12)
 
 
 def test_a_pool_takes_memory_back_only_when_its_last_view_is_gone():

@@ -82,7 +82,7 @@ class SpectralBackend(EnsembleBackend):
             return cellwise(batch) if cellwise else zeros(*batch.shape)
         terms = [Term(1.0, cellwise(batch))] if cellwise else []
         product = self._diagonals.sum([*terms, Term(1.0, batch, nodal.diagonal)])
-        nodal.add_coupling(1.0, batch, product)
+        self._diagonals.add_coupling(nodal, Term(1.0, batch), product)
         return product
 
     def _new_solver(self, weights: Mapping[str, float], keep: bool) -> Callable[..., Array]:

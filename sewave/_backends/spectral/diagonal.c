@@ -77,3 +77,24 @@ void dots(const term *restrict t, int64_t size, const double *restrict x, double
   FOR(i, PERIOD) result[i % LANES] += total[i / WIDTH][i % WIDTH];
   for (; at < size; at++) result[at % LANES] += t->batch[at] * factor(t, at) * x[at];
 }
+
+/* Add to y the term, with its batch first multiplied by a block at each of some nodes. A node's
+   `size` rows follow each other, and its block has `sets` values for each entry: 1 or LANES. y may
+   be the term's batch. */
+void couple(const term *restrict t, int64_t nodes, int64_t size, int64_t sets,
+            const int64_t *restrict rows, const double *restrict blocks, double *y) {
+  FOR(n, nodes) {
+    const int64_t first = rows[n * size] * LANES;
+    double product[3][LANES] = {0};
+    FOR(i, size) FOR(j, size) {
+      const double *entry = blocks + ((n * size + i) * size + j) * sets;
+      const double *x = t->batch + first + j * LANES;
+      if (sets > 1) FOR(l, LANES) product[i][l] += entry[l] * x[l];
+      else FOR(l, LANES) product[i][l] += *entry * x[l];
+    }
+    FOR(i, size) FOR(l, LANES) {
+      const int64_t at = first + i * LANES + l;
+      y[at] += t->weight * factor(t, at) * product[i][l];
+    }
+  }
+}

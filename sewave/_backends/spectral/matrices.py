@@ -135,9 +135,8 @@ class Dashpots:
         self._random = depends_on(integrand, operators.inputs.symbols)
         self._sets = lanes if self._random else 1
         nodes, size = equation.absorbing.nodes(equation.space), self._layout.components
-        self._rows = nodes[nodes < self._layout.nodes, None].astype(np.intp) * size + np.arange(
-            size
-        )
+        owned = nodes[nodes < self._layout.nodes].astype(np.int64)
+        self._rows = size * owned[:, None] + np.arange(size)
 
     def added_to(self, other: NodalMatrix | None) -> NodalMatrix:
         """Return the sum of the dashpots and a diagonal matrix."""
@@ -151,7 +150,7 @@ class Dashpots:
         largest = functools.partial(np.max, axis=(1, 2), initial=0)
         if not (coupled := largest(abs(coupling).max(axis=3)) > 1e-13 * largest(own)).any():
             return NodalMatrix(diagonal)
-        return NodalMatrix(diagonal, self._rows[coupled], coupling[coupled])
+        return NodalMatrix(diagonal, self._rows[coupled], np.ascontiguousarray(coupling[coupled]))
 
     def _blocks(self, lane: int) -> Array:
         layout, columns = self._layout, []

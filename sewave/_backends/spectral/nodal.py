@@ -46,6 +46,13 @@ class Diagonals:
         self._library.dots(self._pack(Term(1.0, b, diagonal)), a.size, address(a), address(result))
         return result
 
+    def add_coupling(self, matrix: "NodalMatrix", term: Term, total: Array) -> None:
+        """Add to `total` the term, with what the matrix's diagonal leaves out before its batch."""
+        if matrix.rows is not None and matrix.coupling is not None:
+            nodes, size, _, sets = matrix.coupling.shape
+            arrays = map(address, (matrix.rows, matrix.coupling, total))
+            self._library.couple(self._pack(term), nodes, size, sets, *arrays)
+
     def _pack(self, term: Term) -> bytes:
         weight, batch, diagonal = term
         first = 0 if batch is None else address(batch)
@@ -69,11 +76,6 @@ class NodalMatrix:
     rows: np.ndarray | None = None
     coupling: Array | None = None
 
-    def add_coupling(self, weight: float | Array, batch: Array, total: Array) -> None:
-        """Add to `total` what the diagonal leaves out of weight * this matrix * batch."""
-        if self.coupling is not None:
-            total[self.rows] += weight * (self.coupling * batch[self.rows][:, None]).sum(axis=2)
-
 
 class NodalSolver:
     """Solves with a weighted sum of such matrices, of which one at most has a coupling."""
@@ -94,7 +96,8 @@ class NodalSolver:
                 blocks = np.moveaxis(weight * matrix.coupling * both + identity * own, 3, 1)
                 inverses = np.moveaxis(np.linalg.inv(blocks), 1, 3)
                 # This coupling corrects what the diagonal alone gives.
-                self._inverse = NodalMatrix(inverse, rows, (inverses * own - identity) * both)
+                coupling = np.ascontiguousarray((inverses * own - identity) * both)
+                self._inverse = NodalMatrix(inverse, rows, coupling)
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
         """Return the solutions, which are zero in held rows."""
@@ -121,7 +124,6 @@ class NodalSolver:
         for weight, rows, values in sources:
             solution[rows] += weight * inverse.diagonal[rows] * values
         for weight, matrix, batch in products:
-            if matrix.rows is not None:
-                matrix.add_coupling(weight * inverse.diagonal[matrix.rows], batch, solution)
-        inverse.add_coupling(1.0, solution, solution)
+            self._diagonals.add_coupling(matrix, Term(weight, batch, inverse.diagonal), solution)
+        self._diagonals.add_coupling(inverse, Term(1.0, solution), solution)
         return solution
