@@ -10,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from sewave._backends.costs import Costs, Sparsity
-from sewave._base.parallel import together
+from sewave._base.parallel import comm_of, together
 from sewave._model.equation import Equation
 
 _BATCH_ENTRIES = 80_000  # doubles: enough that Python's share of a step is small
@@ -63,6 +63,15 @@ def _free_memory() -> float:
     return min(limits)
 
 
+def _batch_entries(comm: MPI.Comm) -> int:
+    """Return the doubles in a batch: twice the least if every rank's L2 cache has 1 MB or more."""
+    kilobytes = 0
+    with suppress(OSError, ValueError):
+        size = Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text()
+        kilobytes = int(size.strip().removesuffix("K"))
+    return _BATCH_ENTRIES * (2 if comm.allreduce(kilobytes, op=MPI.MIN) >= 1024 else 1)
+
+
 def choose(
     equation: Equation,
     resources: Resources,
@@ -95,7 +104,7 @@ def choose(
             "or coarsen the mesh. SEWAVE_MEMORY=8GB, say, overrides the memory found"
         )
     if lanes is None:
-        widest = 16 * min(max(int(2 * _BATCH_ENTRIES / (16 * rows)), 2), 16)
+        widest = 16 * min(max(int(_batch_entries(comm_of(mesh)) / (16 * rows)), 2), 16)
         if matrix_free and 16 * rows > _BATCH_ENTRIES:  # no matrix is shared, and caches are small
             widest = 8
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
