@@ -141,7 +141,9 @@ with demo.command_line("linear", "", ["--output", {str(tmp_path)!r}], None):
         raise MemoryError("only here")
     MPI.COMM_WORLD.Barrier()
 """
-    assert "MemoryError: only here" in failing_job("-c", source).stderr
+    message = failing_job("-c", source).stderr
+    assert "rank 1 has failed" in message
+    assert "MemoryError: only here" in message
 
 
 @pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])

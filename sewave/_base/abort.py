@@ -35,6 +35,11 @@ def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType
     if not _has_company() or sys.flags.inspect or hasattr(sys, "ps1"):
         sys.__excepthook__(kind, error, trace)
         return
+    end_job(error)
+
+
+def end_job(error: BaseException) -> None:
+    """Print this rank's error whole, then end every rank. Not collective."""
     world = MPI.COMM_WORLD
     try:
         with suppress(OSError, ValueError):
@@ -42,7 +47,7 @@ def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType
         if is_relayed(error):  # the rank that it came from prints it and ends the job, if uncaught
             time.sleep(3 * _GRACE)
         # One write, so that the lines of several ranks do not mix.
-        text = "".join(traceback.format_exception(kind, error, trace))
+        text = "".join(traceback.format_exception(error))
         sys.stderr.write(f"sewave: ending the job, as rank {world.rank} has failed:\n{text}")
         sys.stderr.flush()
         time.sleep(_GRACE)

@@ -16,6 +16,7 @@ from typing import Any
 from mpi4py import MPI
 
 from sewave import Convergence, Scheme, SolverError
+from sewave._base.abort import end_job
 from sewave._base.launcher import check_launch, launched_from_terminal
 from sewave._base.native import CompileError
 from sewave._base.parallel import together, wait_until
@@ -161,9 +162,7 @@ def command_line(
         everyone, deadline = failed.Ibarrier(), time.monotonic() + _PATIENCE
         wait_until(lambda: everyone.Test() or time.monotonic() > deadline)
         if not everyone.Test():  # the others would wait for this rank for ever
-            traceback.print_exc()
-            sys.stderr.flush()
-            _WORLD.Abort(1)
+            end_job(error)
         if isinstance(error, OSError | ValueError | SolverError | CompileError):
             parser.exit(1, f"{parser.prog}: error: {error}\n")
         parser.exit(1, traceback.format_exc())
