@@ -99,8 +99,7 @@ class Draw:
             values = use.signal.evaluate(arguments, derivative)
             return np.repeat(values[:, None, None], len(self.paths), axis=2)
         generators = self._generators("a RandomSignal", SIGNALS, use.stream)
-        increasing, back = np.unique(arguments, return_inverse=True)
-        return use.signal.draw(generators, increasing, derivative)[back, None]
+        return use.signal.draw(generators, arguments, derivative)[:, None]
 
     def _field(self, symbol: fem.Function) -> Array:
         samplers, nodes = self.inputs.samplers, self.inputs.layout.nodes

@@ -68,6 +68,12 @@ class Layout:
         buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return buffer.array.reshape(-1, local.shape[1])[: self.rows].copy()
 
+    def assembled(self, form: dolfinx.fem.Form) -> Array:
+        """Return the owned rows of a compiled linear form, as one lane."""
+        local = np.zeros(self.local_rows)
+        dolfinx.fem.assemble_vector(local, form)
+        return self.summed(local[:, None])
+
     def total(self, values: Array) -> Array:
         """Sum `values` over the ranks, in place."""
         if not self.serial:

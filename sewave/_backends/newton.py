@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from sewave._backends.layout import zeros
@@ -67,9 +66,7 @@ class Newton:
 
     def _f(self, du: Array) -> Array:
         self._move(du)
-        local = np.zeros(self._layout.local_rows)
-        fem.assemble_vector(local, self._drift)
-        f = self._layout.summed(local[:, None])
+        f = self._layout.assembled(self._drift)
         f[self._operators.held] = 0.0
         return f
 

@@ -33,9 +33,8 @@ def separated_load(operators: Operators, value: Expr, measure: ufl.Measure) -> S
     for key in dict.fromkeys(key for terms in products for key in terms):
         in_space = ufl.as_vector([terms.get(key, 0) for terms in products])
         if not is_zero(key[0]) and not is_zero(in_space):
-            load.append(
-                (key[0], _assembled(layout, compile_form(ufl.inner(in_space, psi) * measure)))
-            )
+            form = compile_form(ufl.inner(in_space, psi) * measure)
+            load.append((key[0], layout.assembled(form)[:, 0]))
     return load
 
 
@@ -120,10 +119,4 @@ class Sources:
     def _mixed_load(self, lane: int) -> Array:
         if self._by_lane:
             self._inputs.assign(lane)
-        return np.sum([_assembled(self._layout, form)[self.rows] for form in self._mixed], axis=0)
-
-
-def _assembled(layout: Layout, form: fem.Form) -> Array:
-    local = np.zeros(layout.local_rows)
-    fem.assemble_vector(local, form)
-    return layout.summed(local[:, None])[:, 0]
+        return np.sum([self._layout.assembled(form)[self.rows, 0] for form in self._mixed], axis=0)

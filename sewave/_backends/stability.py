@@ -121,8 +121,7 @@ def _eigenvalue_bounds(backend: PlainBackend) -> Iterator[Array]:
     more than the share e with a chance of at most 1.648 sqrt(n) exp(-sqrt(e) (2 k - 1)), whatever
     the spectrum (Kuczynski and Wozniakowski, 1992).
     """
-    layout = backend.layout
-    size = layout.space.dofmap.index_map.size_global * layout.components
+    size = backend.operators.equation.unknowns
     exponent, goal = math.log(1.648 * math.sqrt(size) / _RISK), 0.5
     diagonal: list[Array] = []
     below: list[Array] = []

@@ -10,6 +10,7 @@ import scipy.fft
 from sewave._backends.inputs import Draw, Inputs
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
+from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry
 from sewave._model.equation import Equation, PointSource, Wavelet
 from sewave._model.evaluation import evaluate
@@ -66,7 +67,7 @@ def _highest_frequency(amplitude: Array, tau: float) -> float:
 
 def _longest_crossing(equation: Equation) -> float:
     """Return the longest time that the slowest wave takes along a cell's edge."""
-    mesh, count = equation.mesh, equation.mesh.topology.index_map(equation.dim).size_local
+    mesh, count = equation.mesh, owned_cells(equation.mesh)
     element, nodes = cell_geometry(mesh, slice(count))
     middle = element.points.mean(axis=0, keepdims=True)
     tangents = np.einsum("cni,kn->cki", nodes, element.tabulate(1, middle)[1:, 0, :, 0])

@@ -43,7 +43,13 @@ def _in_srun_shell(size: str) -> bool:
     return terminal and size in _SRUN_RANKS and os.environ.get(_SRUN_RANKS[size], "0") == "0"
 
 
-def launched_from_terminal() -> bool:
+def stderr_is_terminal() -> bool:
+    """Tell whether standard error leads to a terminal, by itself or through the launcher."""
+    isatty = getattr(sys.stderr, "isatty", None)
+    return bool(isatty and isatty()) or (sys.stderr is sys.__stderr__ and _launched_from_terminal())
+
+
+def _launched_from_terminal() -> bool:
     """Tell whether an mpirun on this node passes our standard error on to a terminal.
 
     A rank's own is a pipe wherever it leads, so this looks at the launcher's. False without /proc.

@@ -1,10 +1,11 @@
 """Waiting without spinning, large messages, and failing on all ranks at once."""
 
+import io
 import math
 import pickle
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stderr
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -52,6 +53,11 @@ def merged(comm: MPI.Comm, value: Value, merge: Callable[[Value, Value], Value])
             value = merge(value, channel.recv(source=comm.rank + distance))
         distance *= 2
     return value
+
+
+def printing_once(comm: MPI.Comm) -> AbstractContextManager[object]:
+    """Hide standard error on all ranks but the first. Filters of warnings still act on each."""
+    return redirect_stderr(io.StringIO()) if comm.rank else nullcontext()
 
 
 def wait_until(ready: Callable[[], object]) -> None:

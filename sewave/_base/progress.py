@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from mpi4py import MPI
 
-from sewave._base.launcher import launched_from_terminal
+from sewave._base.launcher import stderr_is_terminal
 from sewave._base.parallel import together
 
 if TYPE_CHECKING:
@@ -158,7 +158,4 @@ def _missing_size() -> dict[str, int]:
 
 def _watched() -> bool:
     """Tell whether standard error leads to a terminal or a notebook."""
-    if type(sys.stderr).__module__.startswith("ipykernel"):
-        return True
-    isatty = getattr(sys.stderr, "isatty", None)
-    return bool(isatty and isatty()) or (sys.stderr is sys.__stderr__ and launched_from_terminal())
+    return type(sys.stderr).__module__.startswith("ipykernel") or stderr_is_terminal()

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from sewave import Convergence, Scheme, SolverError
 from sewave._base.abort import end_job
-from sewave._base.launcher import check_launch, launched_from_terminal
+from sewave._base.launcher import check_launch, stderr_is_terminal
 from sewave._base.native import CompileError
 from sewave._base.parallel import together, wait_until
 from sewave._base.versions import versions
@@ -80,13 +80,12 @@ class Demo:
         self._study, self._title = study, f"{title}, {self._scheme}" + ", quick" * self.quick
         self._started, self._shown = time.monotonic(), -math.inf
         _say(f"\n{self._title}")
-        watched = sys.stderr.isatty() or (sys.stderr is sys.__stderr__ and launched_from_terminal())
         return {
             "samples": flags.samples or (samples // 4 if self.quick else samples),
             "seed": flags.seed,
             "scheme": scheme,
             "checkpoint": flags.checkpoint and flags.checkpoint / (folder or study),
-            "progress": True if watched else self._progress,  # a bar, or lines for a log
+            "progress": stderr_is_terminal() or self._progress,  # a bar, or lines for a log
         }
 
     def report(self, result: Convergence, paper: Orders, **settings: object) -> None:

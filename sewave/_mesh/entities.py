@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sewave._base.compat import coordinate_dofmap
 from sewave._base.parallel import comm_of
+from sewave._mesh.parts import owned_cells
 
 Indices = NDArray[np.int32]
 Mask = NDArray[np.bool_]
@@ -53,7 +54,7 @@ def exterior_facets(mesh: Mesh) -> Mask:
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)
     sides = topology.connectivity(dim, dim - 1)
-    of_owned_cells = sides.array[: sides.offsets[topology.index_map(dim).size_local]]
+    of_owned_cells = sides.array[: sides.offsets[owned_cells(mesh)]]
     cells = dolfinx.la.vector(topology.index_map(dim - 1))
     cells.array[:] = np.bincount(of_owned_cells, minlength=len(cells.array))
     cells.scatter_reverse(dolfinx.la.InsertMode.add)

@@ -15,6 +15,7 @@ from scipy.sparse import csr_matrix
 from sewave._base.checks import Array, finite_array
 from sewave._base.compat import coordinate_dofmap
 from sewave._base.parallel import comm_of
+from sewave._mesh.parts import owned_cells
 
 _OUTSIDE = 1e-6  # how far a point may lie outside a cell, in units of the cell
 
@@ -28,6 +29,13 @@ def cell_geometry(mesh: Mesh, cells: np.ndarray | slice) -> tuple[FiniteElement,
     """Return the Basix element of the geometry, and the nodes (cells, nodes, d) of `cells`."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     return element, mesh.geometry.x[coordinate_dofmap(mesh)[cells], : mesh.geometry.dim]
+
+
+def bounding_box(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
+    """Return the lowest and the highest corner of all ranks' points. Collective."""
+    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high
 
 
 def point_matrix(space: FunctionSpace, points: ArrayLike, name: str) -> csr_matrix:
@@ -80,8 +88,7 @@ def cells_at(mesh: Mesh, points: ArrayLike, name: str) -> tuple[int, Hits]:
     points = _checked(mesh, points, name)
     hits = _candidates(mesh, points)
     _nearest(mesh, points, hits, name)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return len(points), hits.chosen((hits.excess <= _OUTSIDE) & (hits.cell < owned))
+    return len(points), hits.chosen((hits.excess <= _OUTSIDE) & (hits.cell < owned_cells(mesh)))
 
 
 def _checked(mesh: Mesh, points: ArrayLike, name: str) -> Array:
@@ -122,7 +129,7 @@ def _candidates(mesh: Mesh, points: Array) -> Hits:
     DOLFINx's own collision test has an absolute tolerance and takes curved cells for their hulls.
     """
     dim = mesh.topology.dim
-    element, corners = cell_geometry(mesh, slice(mesh.topology.index_map(dim).size_local))
+    element, corners = cell_geometry(mesh, slice(owned_cells(mesh)))
     # A curved cell can bulge past the box of its nodes.
     padding = np.ptp(corners, axis=1).max(initial=0) * (0.25 if element.degree > 1 else _OUTSIDE)
     tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding)

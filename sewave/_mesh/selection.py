@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.spatial
 from dolfinx.mesh import Mesh
@@ -23,6 +21,7 @@ from sewave._mesh.entities import (
     vertices_of,
     where,
 )
+from sewave._mesh.points import bounding_box
 
 Selector = Callable[[Array], ArrayLike]
 
@@ -137,11 +136,7 @@ def _ask(label: str, selector: Selector, x: Array) -> Mask:
 
 def _box(mesh: Mesh) -> tuple[Array, Array]:
     """Return the lowest and highest coordinates of the whole mesh."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
-    comm_of(mesh).Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
-    comm_of(mesh).Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
-    return low, high
+    return bounding_box(comm_of(mesh), mesh.geometry.x[:, : mesh.geometry.dim])
 
 
 def _nothing(mesh: Mesh, label: str, what: str) -> ValueError:

@@ -28,7 +28,7 @@ def describe(
     mesh, size = equation.mesh, equation.components
     cells = mesh.topology.index_map(equation.dim).size_global
     title = (
-        f"Problem: {counted(equation.space.dofmap.index_map.size_global * size, 'unknown')}, "
+        f"Problem: {counted(equation.unknowns, 'unknown')}, "
         f"{'scalar' if size == 1 else 'elastic'} in {equation.dim}D, "
         f"{'spectral ' * equation.spectral}degree {equation.degree} on "
         f"{counted(cells, mesh.topology.cell_type.name + ' cell')}"

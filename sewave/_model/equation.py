@@ -141,6 +141,11 @@ class Equation:
         return self.space.dofmap.index_map_bs
 
     @property
+    def unknowns(self) -> int:
+        """The nodal values of u on all ranks, held ones included."""
+        return self.space.dofmap.index_map.size_global * self.components
+
+    @property
     def modes(self) -> int:
         """The number of Wiener processes."""
         return self.diffusion.ufl_shape[1]

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from sewave._base.checks import Array
 from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator
+from sewave._mesh.parts import owned_cells
 from sewave._model import voigt
 from sewave._model.expressions import terminals
 
@@ -121,13 +122,16 @@ class Medium:
         """Return the speed of the slowest wave."""
         return ufl.sqrt((self.shear if self.least is None else self.least) / self.density)
 
-    def check(self, space: fem.FunctionSpace) -> None:
-        """Refuse values that are out of range inside this rank's cells."""
+    def parts(self) -> dict[str, Expr]:
+        """Return by name the values that were given, and not those that follow from them."""
         names = [
             each.name for each in fields(self) if each.name not in ("lateral", "least", "most")
         ]
-        parts = {n: part for n in names if isinstance(part := getattr(self, n), Expr)}
-        mesh = space.mesh
+        return {n: part for n in names if isinstance(part := getattr(self, n), Expr)}
+
+    def check(self, space: fem.FunctionSpace) -> None:
+        """Refuse values that are out of range inside this rank's cells."""
+        parts, mesh = self.parts(), space.mesh
         if all(isinstance(part, fem.Constant) for part in parts.values()):
             check_values({name: part.value for name, part in parts.items()}, mesh.topology.dim)
             return
@@ -139,7 +143,7 @@ class Medium:
             points = points[:1]
         ends = np.cumsum([np.prod(part.ufl_shape, dtype=int) for part in parts.values()])
         tabulate = Tabulator(mesh, scalars, points)
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        cells = np.arange(owned_cells(mesh))
         for start in range(0, len(cells), _CELLS_AT_ONCE):
             columns = np.split(tabulate(cells[start : start + _CELLS_AT_ONCE]), ends[:-1], axis=2)
             values = {

@@ -30,7 +30,6 @@ from sewave._model.equation import (
     lagrange_space,
 )
 from sewave._model.expressions import (
-    as_expression,
     as_vector,
     dependence,
     depends_on,
@@ -280,9 +279,7 @@ def _as_data(name: str, data: Any, shape: tuple[int, ...]) -> Data:
         return data
     if is_function(data):
         return Sampled(data)
-    if shape:
-        return as_vector(name, data, *shape)
-    return as_vector(name, as_expression(name, data), 1)[0]
+    return as_vector(name, data, *shape) if shape else as_vector(name, data, 1)[0]
 
 
 def _random_fields(equation: Equation) -> tuple[FieldInput, ...]:
@@ -305,8 +302,7 @@ def _check_jumps(equation: Equation) -> None:
 def _check_supports(equation: Equation) -> None:
     motion = Motion(equation)
     motion.check()
-    unknowns = equation.space.dofmap.index_map.size_global * equation.components
-    if comm_of(equation.mesh).allreduce(len(motion.rows)) == unknowns:
+    if comm_of(equation.mesh).allreduce(len(motion.rows)) == equation.unknowns:
         warnings.warn(
             "the problem has no free unknown, since all its nodes are clamped or supported. Refine "
             "the mesh or raise the degree; an unnamed boundary is clamped unless clamped=False",

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse
 import ufl
@@ -14,6 +12,7 @@ from sewave._base.checks import Array
 from sewave._base.jit import compile_form
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
+from sewave._mesh.points import bounding_box
 from sewave._mesh.spaces import new_function
 
 
@@ -80,13 +79,6 @@ def mesh_of(domain: Mesh | Domain) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"domain must be a DOLFINx mesh or have one as .mesh, got {domain!r}")
     return mesh
-
-
-def bounding_box(comm: MPI.Comm, x: Array) -> tuple[Array, Array]:
-    """Return the lowest and the highest corner of all ranks' points. Collective."""
-    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    return low, high
 
 
 def renumbered(source: fem.FunctionSpace, values: Array, target: fem.FunctionSpace) -> Array:

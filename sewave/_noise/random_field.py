@@ -11,10 +11,11 @@ from sewave._base.cores import sharing_cores
 from sewave._base.display import Summary
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.domain import Domain
+from sewave._mesh.points import bounding_box
 from sewave._mesh.spaces import function_space
 from sewave._noise.covariance import Kernel, Matern, SquaredExponential, checked_kernel
 from sewave._noise.eigenmodes import expansion_for
-from sewave._noise.nodes import Nodes, bounding_box, mesh_of, renumbered
+from sewave._noise.nodes import Nodes, mesh_of, renumbered
 from sewave._noise.spectral_field import SpectralSampler, field_law
 
 

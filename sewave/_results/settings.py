@@ -9,7 +9,7 @@ Settings = dict[str, str | int | float]
 def settings_of(equation: Equation, stepper: Stepper | None = None) -> Settings:
     """Return the elements and any scheme and time grid, in plain types."""
     settings: Settings = {
-        "unknowns": equation.space.dofmap.index_map.size_global * equation.components,
+        "unknowns": equation.unknowns,
         "cell": equation.mesh.topology.cell_type.name,
         "degree": equation.degree,
         "quadrature_degree": equation.quadrature_degree,

@@ -180,12 +180,13 @@ class Collector:
     def _traces(self, tally: Tally, prefix: str, settings: Settings) -> Traces:
         moments = tally.moments[f"{prefix}traces"]
         peaks, kept = (tally.table(f"{prefix}{name}")[1] for name in ("peaks", "traces"))
-        component_peaks: Array | None = abs(kept).max(axis=1)
+        of_kept = abs(kept).max(axis=1)
+        component_peaks: Array | None = of_kept
         if len(kept) < moments.count:
             # Checkpoints of version 0.1.0 lack these rows, and their kept traces stand in.
             key = f"{prefix}component-peaks"
             indices, rows = tally.table(key) if key in tally.rows else (np.empty(0), kept[:0, 0])
-            joined = np.concatenate([abs(kept).max(axis=1), rows[indices >= len(kept)]])
+            joined = np.concatenate([of_kept, rows[indices >= len(kept)]])
             component_peaks = joined if len(joined) == moments.count else None
         return Traces(
             *_statistics(moments),

@@ -20,6 +20,7 @@ from sewave._backends.layout import Layout
 from sewave._base.checks import Array
 from sewave._base.compat import interpolation_points
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cells_at
 from sewave._mesh.spaces import function_space, new_function
 from sewave._model.equation import Equation
@@ -245,7 +246,7 @@ class OverMesh(_Probe):
         mesh = layout.space.mesh
         element = ("DG", quantity.degree, quantity.shape)
         self.layout = Layout(function_space(mesh, element if quantity.shape else element[:2]))
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        cells = np.arange(owned_cells(mesh))
         points = interpolation_points(self.layout.space)
         super().__init__(quantity, layout, Sites(mesh, cells, points[None]))
 

@@ -4,16 +4,15 @@ The sign is the samples' kurtosis, which is about n if one of n samples holds al
 benchmarks/coverage_study.py measures what the limits let through.
 """
 
-import io
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stderr
 
 from mpi4py import MPI
 
 import numpy as np
 
 from sewave._base.checks import Array
+from sewave._base.parallel import printing_once
 from sewave._sampling.tally import Moments
 
 _ROUND_OFF = 1e-9  # a deviation below this share of the mean is not scatter
@@ -57,7 +56,7 @@ def warn_of_carried(names: Sequence[str], comm: MPI.Comm, stacklevel: int = 4) -
     """Warn of these estimates, if any. Filters act on every rank, but only the first prints."""
     if not names:
         return
-    with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
+    with printing_once(comm):
         warnings.warn(
             f"a few samples carry the estimate of {', '.join(names)}. With tails this heavy the "
             "standard error is too small, and the truth often lies outside its interval: take many "

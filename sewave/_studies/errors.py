@@ -1,10 +1,8 @@
 """Mean-square errors and their orders, with standard errors."""
 
-import io
 import math
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stderr
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -15,6 +13,7 @@ import numpy as np
 from sewave._backends.engine import Engine
 from sewave._base.checks import Array
 from sewave._base.display import Summary, Table, counted, with_error
+from sewave._base.parallel import printing_once
 from sewave._results.result import Result
 from sewave._results.settings import Settings, run_line, settings_of
 from sewave._sampling.tails import mean_is_carried, warn_of_carried
@@ -112,7 +111,7 @@ def norms_at_first_step(result: Convergence) -> list[str]:
 def warn_of_doubts(result: Convergence, comm: MPI.Comm) -> None:
     """Warn a study's caller of errors that are those of the initial data, or of a few samples."""
     if early := norms_at_first_step(result):
-        with redirect_stderr(io.StringIO()) if comm.rank else nullcontext():
+        with printing_once(comm):
             warnings.warn(
                 f"the error in {', '.join(early)} is largest at the first step on some mesh, so "
                 "it mostly measures the projection of the initial data. To measure the solver, "

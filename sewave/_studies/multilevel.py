@@ -147,8 +147,7 @@ class _Member:
         self.level, self.stepper, self.engine = level, stepper, stepper.engine
         self._form = self.engine.observable_form("observable", observable)
         self._observe = self.engine.observer(self._form)
-        dofmap = self.engine.equation.space.dofmap
-        self.unknowns = dofmap.index_map.size_global * dofmap.index_map_bs
+        self.unknowns = self.engine.equation.unknowns
         self.grid = stepper.steps
         if self.engine.uses_dY:
             self.grid *= 2 ** math.ceil(math.log2(stepper.steps) / 2)

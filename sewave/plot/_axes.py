@@ -8,6 +8,7 @@ import numpy as np
 from sewave._base.checks import integer
 
 Component = int | tuple[int, ...]
+NORMAL_95 = 1.96  # standard errors to each side of a 95 % interval
 
 
 def axes(ax: Any, projection: str | None = None) -> Any:

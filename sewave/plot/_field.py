@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from sewave._base.checks import Array, finite_array, integer
 from sewave._base.jit import Tabulator
 from sewave._base.parallel import comm_of
+from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry
 from sewave._model.expressions import terminals
 from sewave._spectra.modes import Modes
@@ -241,7 +242,7 @@ def _faces(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Return the cell, and the number within it, of each visible face that this rank owns."""
     topology = mesh.topology
     if topology.dim < 3:
-        cells = np.arange(topology.index_map(topology.dim).size_local)
+        cells = np.arange(owned_cells(mesh))
         return cells, np.zeros_like(cells)
     topology.create_connectivity(2, 3)
     topology.create_connectivity(3, 2)

@@ -10,9 +10,7 @@ from sewave._base.checks import Array, integer, one_of
 from sewave._sampling.estimate import Estimate
 from sewave._sampling.solve import Solution
 from sewave._sampling.traces import Traces, component_index
-from sewave.plot._axes import axes, plain
-
-_NORMAL_95 = 1.96
+from sewave.plot._axes import NORMAL_95, axes, plain
 
 
 def traces(
@@ -118,7 +116,7 @@ def _curve(
         label = "mean, with 95 % interval"
     (line,) = ax.plot(times, values, label=None if label is None else plain(label), **style)
     if stderr is not None:
-        low, high = values - _NORMAL_95 * stderr, values + _NORMAL_95 * stderr
+        low, high = values - NORMAL_95 * stderr, values + NORMAL_95 * stderr
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.4, lw=0)
     return line.get_color()
 

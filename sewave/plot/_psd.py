@@ -8,9 +8,7 @@ from matplotlib.axes import Axes
 from sewave._base.checks import one_of
 from sewave._sampling.traces import Spectrum
 from sewave._spectra.stationary import StationaryResponse
-from sewave.plot._axes import Component, axes, index_of, plain
-
-_NORMAL_95 = 1.96
+from sewave.plot._axes import NORMAL_95, Component, axes, index_of, plain
 
 
 def psd(
@@ -63,7 +61,7 @@ def psd(
     text = None if label is None else plain(label)
     (line,) = drawn.loglog(frequencies, np.where(curve > 0, curve, np.nan), label=text, **style)
     if isinstance(result, Spectrum):
-        half = _NORMAL_95 * result.stderr[which]
+        half = NORMAL_95 * result.stderr[which]
         low = np.maximum(curve - half, curve / 100)
         drawn.fill_between(frequencies, low, curve + half, color=line.get_color(), alpha=0.3, lw=0)
     drawn.set_xlabel("frequency (Hz)")

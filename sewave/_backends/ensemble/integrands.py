@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from sewave._backends.ensemble.library import Unsupported
 from sewave._base.checks import Array
+from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry, is_simplex
 from sewave._model.expressions import component, is_zero, post_order, scalars_of
 
@@ -98,7 +99,7 @@ class Quadrature:
 
     def __init__(self, space: fem.FunctionSpace, degree: int, scheme: str = "default") -> None:
         mesh, field = space.mesh, space.element.basix_element
-        self.cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        self.cells = np.arange(owned_cells(mesh))
         self.dofmap = np.ascontiguousarray(space.dofmap.list[: len(self.cells)], dtype=np.int32)
         element, nodes = cell_geometry(mesh, self.cells)
 

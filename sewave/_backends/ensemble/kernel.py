@@ -13,6 +13,7 @@ from sewave._backends.ensemble.library import (
     check_arithmetic,
     defines,
     source,
+    tables,
     vector_width,
 )
 from sewave._backends.ensemble.printer import Printer
@@ -47,7 +48,7 @@ class Kernel:
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
 
         slopes, neighbours = _slopes(rule)
-        tables = _split_basis(rule) if self._outputs else ""
+        split = _split_basis(rule) if self._outputs else ""
         sizes = {
             "DIM": rule.points.shape[1],
             "COMPONENTS": layout.components,
@@ -55,7 +56,7 @@ class Kernel:
             "POINTS": len(rule.weights),
             "PART": self._width,
             "BLOCK": _block(len(rule.weights)) if printer.uses_sines else 1,
-            "SPLIT": int(bool(tables)),
+            "SPLIT": int(bool(split)),
             "TERMS": slopes.shape[2],
             "AFFINE": int(rule.affine),
             "COLLOCATED": int(rule.collocated),
@@ -65,7 +66,7 @@ class Kernel:
             "COLUMNS": len(printer.tabulated),
             "OUTPUTS": self._outputs,
         }
-        definitions = defines(sizes) + tables + source("functions.h") + printer.code
+        definitions = defines(sizes) + split + source("functions.h") + printer.code
         self._assemble = c_library("cells.c", tools.width, definitions).assemble
 
         table = inverses = np.empty(0)
@@ -115,12 +116,7 @@ def _split_basis(rule: Quadrature) -> str:
     rest = basis - common[:, None]
     if np.count_nonzero(rest) > len(basis):
         return ""
-    tables = {"COMMON[]": common, "REST[][NODES]": rest, "RULE[]": rule.weights}
-    braces = str.maketrans("[]", "{}")
-    return "".join(
-        f"static const double {name} = {str(values.tolist()).translate(braces)};\n"
-        for name, values in tables.items()
-    )
+    return tables({"COMMON": common, "REST": rest, "RULE": rule.weights})
 
 
 def _slopes(rule: Quadrature) -> tuple[Array, np.ndarray]:

@@ -47,6 +47,15 @@ def defines(macros: Mapping[str, object]) -> str:
     return "".join(f"#define {name} {value}\n" for name, value in macros.items())
 
 
+def tables(arrays: Mapping[str, Array]) -> str:
+    """Return C that defines these constant arrays."""
+    braces, lines = str.maketrans("[]", "{}"), []
+    for name, values in arrays.items():
+        shape, body = "".join(f"[{n}]" for n in values.shape), str(values.tolist())
+        lines.append(f"static const double {name}{shape} = {body.translate(braces)};\n")
+    return "".join(lines)
+
+
 def compiled_functions(x: Array) -> Array:
     """Return sin(x), cos(x) and x clipped to [0, 1] as a kernel computes them, for 8 n values."""
     width, results = native.toolchain().width, np.empty((3, len(x)))

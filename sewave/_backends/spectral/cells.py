@@ -8,6 +8,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from sewave._base.checks import Array
+from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry
 
 _ROUND_OFF = 1e-12  # Jacobians that differ by less than this share count as equal
@@ -30,7 +31,7 @@ class Cells:
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.mesh, element = space.mesh, space.element.basix_element
         self.dim = dim = self.mesh.topology.dim
-        self.count = self.mesh.topology.index_map(dim).size_local
+        self.count = owned_cells(self.mesh)
         self.nodes = space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts
         axes = self._axes()
         order = np.lexsort(element.points[:, axes].round(10).T[::-1])

@@ -1,12 +1,11 @@
 """M, C and K of spectral elements, for one medium or for one in each lane."""
 
 import functools
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from sewave._backends.operators import Operators
 from sewave._backends.petsc_system import LaneFailure
@@ -43,10 +42,8 @@ class Matrices:
         self._operators, self._layout, self._pool = operators, operators.layout, pool
         equation = operators.equation
         self._cells = Cells(equation.space)
-        parts = {each.name: getattr(equation.medium, each.name) for each in fields(equation.medium)}
-        parts = {name: parts[name] for name in parts.keys() - {"lateral", "least", "most"}}
-        parts["gamma"] = equation.layer_rate
-        self._parts = {name: parts[name] for name in sorted(parts) if isinstance(parts[name], Expr)}
+        parts = {**equation.medium.parts(), "gamma": equation.layer_rate}
+        self._parts = {name: parts[name] for name in sorted(parts) if parts[name] is not None}
         random = [each.symbol for each in equation.fields]
         self._values = PointValues(self._cells, self._parts, random)
         self._dashpots = None if equation.absorbing is None else Dashpots(operators, pool.lanes)
@@ -158,7 +155,5 @@ class Dashpots:
             self._operators.inputs.assign(lane)
         for unit in np.eye(layout.components):
             layout.assign(self._unit, unit)
-            local = np.zeros(layout.local_rows)
-            fem.assemble_vector(local, self._form)
-            columns.append(layout.summed(local[:, None])[self._rows, 0])
+            columns.append(layout.assembled(self._form)[self._rows, 0])
         return np.stack(columns, axis=-1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sewave._backends.ensemble.library import c_library
+from sewave._backends.ensemble.library import c_library, defines
 from sewave._backends.layout import address
 from sewave._backends.spectral.pool import Pool
 from sewave._base import native
@@ -31,7 +31,7 @@ class Diagonals:
     def __init__(self, pool: Pool) -> None:
         self._pool, self._lanes = pool, pool.lanes
         lanes, width = pool.lanes, native.toolchain().width
-        definitions = f"#define LANES {lanes}\n#define PERIOD {math.lcm(lanes, 4 * width)}"
+        definitions = defines({"LANES": lanes, "PERIOD": math.lcm(lanes, 4 * width)})
         self._library = c_library("../spectral/diagonal.c", width, definitions)
 
     def sum(self, terms: Sequence[Term]) -> Array:

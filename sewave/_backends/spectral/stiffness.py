@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sewave._backends.ensemble.library import c_library, vector_width
+from sewave._backends.ensemble.library import c_library, defines, tables, vector_width
 from sewave._backends.layout import Layout, address, empty
 from sewave._backends.spectral.cells import Cells
 from sewave._backends.spectral.pool import Pool
@@ -53,9 +53,8 @@ class Stiffness:
             "PER_LANE": sets > 1,
             "BY_CELLS": by_cells,
         }
-        lines = [f"#define {name} {int(value)}" for name, value in switches.items()]
-        lines += [_c_array(name, values) for name, values in _tables(cells).items()]
-        self._product = c_library("../spectral/stiffness.c", width, "\n".join(lines)).product
+        head = defines({name: int(value) for name, value in switches.items()})
+        self._product = c_library("../spectral/stiffness.c", width, head + _tables(cells)).product
 
         dofmap = self._grouped(cells.dofmap, "edge")
         reach = np.maximum.accumulate(dofmap.max(axis=(1, 2)) + 1, dtype=np.int32)
@@ -113,7 +112,7 @@ class Stiffness:
         return np.ascontiguousarray(np.moveaxis(groups, 1, -1))
 
 
-def _tables(cells: Cells) -> dict[str, Array]:
+def _tables(cells: Cells) -> str:
     """Split the derivative and its transpose into their actions on even and on odd values."""
     both = np.array([cells.derivative, cells.derivative.T])
     size = len(cells.derivative)
@@ -121,10 +120,4 @@ def _tables(cells: Cells) -> dict[str, Array]:
     even = (both + both[..., ::-1])[:, :rest, :rest] / 2
     even[..., half:] = both[:, :rest, half:rest]
     odd = (both - both[..., ::-1])[:, :rest, :half] / 2
-    return {"EVEN": even, "ODD": odd, "WEIGHTS": cells.weights}
-
-
-def _c_array(name: str, values: Array) -> str:
-    shape = "".join(f"[{n}]" for n in values.shape)
-    body = str(values.tolist()).replace("[", "{").replace("]", "}")
-    return f"static const double {name}{shape} = {body};"
+    return tables({"EVEN": even, "ODD": odd, "WEIGHTS": cells.weights})
