@@ -58,7 +58,7 @@ def test_what_meshio_writes(tmp_path, suffix, shape, capfd):
     if suffix == "exo":
         pytest.importorskip("netCDF4")
     if suffix == "xml" and shape in ("quad", "hexahedron"):
-        return
+        pytest.skip("DOLFIN XML holds only simplices")
     x = box(shape) * 3
     points, nodes = joined(x)
     if suffix in ("exo", "vtk", "vtu", "bdf"):
