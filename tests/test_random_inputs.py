@@ -5,11 +5,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from problems import BACKENDS, box, distance
 
 import sewave
 from sewave import BrownianPath, Material, Problem, RandomField, RandomSignal, Signal, Trapezoid
+from sewave._noise.path import FIELDS, random_stream
 
 
 def bar(cells, comm=MPI.COMM_SELF):
@@ -74,6 +76,23 @@ def test_groups_of_ranks_run_the_serial_samples(mpirun):
         assert distance(spread.traces.kept, serial.traces.kept) < 1e-8
         """,
     )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_scheme_that_projects_the_noise_reads_its_signal_and_field(backend):
+    domain, path = bar(4), BrownianPath.draw(1, 32).coarsen(4)
+    field = RandomField(domain, sewave.Matern(0.3))
+    drawn = fem.Function(field.function_space)
+    drawn.x.array[:] = field.sampler(field.function_space)(random_stream(0, 0, FIELDS, 0))
+
+    def end(in_time, in_space):
+        def diffusion(u, t):
+            return in_time(t) * in_space * ufl.cos(u)
+
+        problem = Problem(domain, Material(0, 1), scalar=True, diffusion=diffusion)
+        return sewave.solve(problem, path, sewave.SecondOrder(), backend).v
+
+    assert distance(end(Signal([-1, 2], [0, 3]), field), end(lambda t: 1 + t, drawn)) < 1e-10
 
 
 def free_mass(drift, rayleigh=(0, 0)):

@@ -145,9 +145,11 @@ class Stepper:
         engine.symbols.tau.value = self.tau
         if self.watch:
             self.watch.see(now, step)
-        inputs = [now.u, now.v, old.u, old.v, *increments]
-        for load in engine.projections:
-            inputs.append(backend.solver({"mass": 1.0})(load(inputs)[0]) if load else now.u)
+        # Assemblers take a batch for every input, so u stands in for an unknown projection.
+        inputs = [now.u, now.v, old.u, old.v, *increments, *[now.u] * len(engine.projections)]
+        for place, load in enumerate(engine.projections, -len(engine.projections)):
+            if load:
+                inputs[place] = backend.solver({"mass": 1.0})(load(inputs)[0])
         loads = assemble(inputs) if (assemble := engine.loads[later]) else []
         fields = {}
         if projected := self._projected[later]:
