@@ -47,7 +47,7 @@ def write_cubes(path: Path) -> int:
 with tempfile.TemporaryDirectory() as folder:
     path = Path(folder, "cubes.msh")
     count = write_cubes(path)
-    with mock.patch("sewave._mesh.files.check_geometry", return_value=[]):
+    with mock.patch("sewave._io.meshes.files.check_geometry", return_value=[]):
         _, unchecked = timed(lambda: sewave.read_mesh(path))
     _, checked = timed(lambda: sewave.read_mesh(path))
 print(f"{count:,} tetrahedra: {checked:.2f} s of CPU, and {unchecked:.2f} s with no checks")

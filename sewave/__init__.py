@@ -19,9 +19,11 @@ except ImportError as _error:
 
 from sewave._base.abort import end_job_on_error as _end_job_on_error
 from sewave._base.compat import show_warnings as _show_warnings
-from sewave._base.errors import SolverError
+from sewave._base.errors import SewaveWarning, SolverError
+from sewave._io.meshes.files import read_mesh
+from sewave._io.records.reader import read_record
+from sewave._io.time_series import TimeSeries
 from sewave._mesh.domain import Domain
-from sewave._mesh.files import read_mesh
 from sewave._model.material import Material, rayleigh
 from sewave._model.problem import Problem
 from sewave._model.sources import MomentTensor, PointForce, RandomData, Ricker
@@ -29,14 +31,13 @@ from sewave._noise.covariance import Matern, SquaredExponential
 from sewave._noise.karhunen_loeve import KarhunenLoeve
 from sewave._noise.path import BrownianPath
 from sewave._noise.random_field import RandomField
-from sewave._noise.records import read_record
 from sewave._noise.signals import RandomSignal, Signal
-from sewave._output.time_series import TimeSeries
 from sewave._results.result import load
-from sewave._sampling.estimate import Estimate
+from sewave._sampling.estimate import Estimate, FieldStatistics
 from sewave._sampling.monte_carlo import monte_carlo
 from sewave._sampling.sampler import split_ranks
 from sewave._sampling.solve import Solution, solve
+from sewave._sampling.traces import Spectrum, Traces
 from sewave._schemes.feng_li_vo import FengLiVo
 from sewave._schemes.implicit_euler import ImplicitEuler
 from sewave._schemes.kicked_trapezoid import KickedTrapezoid
@@ -45,13 +46,13 @@ from sewave._schemes.scheme import Scheme, Step
 from sewave._schemes.second_order import SecondOrder
 from sewave._schemes.trapezoid import Trapezoid
 from sewave._schemes.verlet import Verlet
-from sewave._spectra.modes import natural_modes
+from sewave._spectra.modes import Modes, natural_modes
 from sewave._spectra.stable_step import stable_step
-from sewave._spectra.stationary import stationary_response
+from sewave._spectra.stationary import StationaryResponse, stationary_response
 from sewave._studies.errors import Convergence
 from sewave._studies.multilevel import multilevel
 from sewave._studies.multilevel_plan import MultilevelEstimate
-from sewave._studies.resolution import check_resolution
+from sewave._studies.resolution import Resolution, check_resolution
 from sewave._studies.space_study import space_convergence
 from sewave._studies.time_study import time_convergence
 
@@ -65,12 +66,14 @@ __all__ = [
     "Domain",
     "Estimate",
     "FengLiVo",
+    "FieldStatistics",
     "ImplicitEuler",
     "KarhunenLoeve",
     "KickedTrapezoid",
     "LaxWendroff",
     "Material",
     "Matern",
+    "Modes",
     "MomentTensor",
     "MultilevelEstimate",
     "PointForce",
@@ -78,15 +81,20 @@ __all__ = [
     "RandomData",
     "RandomField",
     "RandomSignal",
+    "Resolution",
     "Ricker",
     "Scheme",
     "SecondOrder",
+    "SewaveWarning",
     "Signal",
     "Solution",
     "SolverError",
+    "Spectrum",
     "SquaredExponential",
+    "StationaryResponse",
     "Step",
     "TimeSeries",
+    "Traces",
     "Trapezoid",
     "Verlet",
     "check_resolution",

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sewave._mesh.cells import Cells, find_rows, row_labels
-from sewave._mesh.contents import SHAPES, Block, Contents, Label
-from sewave._mesh.validity import check_geometry
+from sewave._io.meshes.cells import Cells, find_rows, row_labels
+from sewave._io.meshes.contents import SHAPES, Block, Contents, Label
+from sewave._io.meshes.validity import check_geometry
 
 SOLIDS = ["triangle", "quad", "tetra", "hexahedron"]
 every_shape = pytest.mark.parametrize("shape", ["line", *SOLIDS])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sewave._base.compat import coordinate_dofmap
-from sewave._mesh.files import read_mesh
+from sewave._io.meshes.files import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

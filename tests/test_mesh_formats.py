@@ -13,7 +13,7 @@ from test_mesh_checks import box, joined
 from test_mesh_files import middles
 
 from sewave._base.compat import coordinate_dofmap
-from sewave._mesh.files import read_mesh
+from sewave._io.meshes.files import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

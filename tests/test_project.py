@@ -22,7 +22,7 @@ LAYERS = [
     "_spectra",
     "_studies",
     "plot",
-    "_output",
+    "_io",
     "_cli",
 ]
 

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 
 import sewave
 import sewave.plot
-from sewave._output.results import add_result, read_results
-from sewave._output.tables import csv_table, latex_table, text_table
+from sewave._io.results import add_result, read_results
+from sewave._io.tables import csv_table, latex_table, text_table
 from sewave._studies.errors import warn_of_doubts
 
 RATES = {"u_l2": 2.0, "u_h1": 1.5, "v_l2": 1.0}

@@ -10,7 +10,7 @@ import ufl
 from dolfinx.mesh import CellType
 
 from sewave._base.compat import create_mesh
-from sewave._output.time_series import TimeSeries
+from sewave._io.time_series import TimeSeries
 
 
 def box(cell="triangle", comm=MPI.COMM_SELF):

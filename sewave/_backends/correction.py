@@ -4,13 +4,13 @@ It then feeds the gradient of v back into v, at a rate of tau^2 / h^2 times the 
 """
 
 import math
-import warnings
 
 import numpy as np
 import ufl
 
 from sewave._backends.engine import Engine
 from sewave._backends.state import State
+from sewave._base.errors import warn_of_run
 
 _LARGEST = 0.5  # of the correction's size over that of G dW, as root mean squares so far
 _SAFE = 0.2
@@ -60,7 +60,7 @@ class CorrectionWatch:
         self.steps_needed = max(self.steps_needed, steps_needed)
         if self.steps_needed and not self._warned:
             self._warned = True
-            warnings.warn(self.message(), RuntimeWarning, stacklevel=2)
+            warn_of_run(self.message())
 
     def message(self) -> str:
         return (

@@ -1,7 +1,6 @@
 """An equation and a scheme made ready to run on a backend."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import ufl
@@ -20,6 +19,7 @@ from sewave._backends.resources import Resources, choose
 from sewave._backends.sources import Sources
 from sewave._backends.spectral.backend import SpectralBackend
 from sewave._base.checks import Array, one_of
+from sewave._base.errors import warn_of_run
 from sewave._base.native import CompileError
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.points import point_matrix
@@ -96,7 +96,7 @@ class Engine:
                 self.fallback = str(refusal)
                 if isinstance(refusal, CompileError):
                     message = f"taking the much slower dolfinx backend: {refusal}"
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                    warn_of_run(message)
         if backend == "dolfinx" or self.fallback:
             costs = choose(equation, resources, steps, lanes or 1)[1]
             if equation.random_medium and lanes not in (None, 1):

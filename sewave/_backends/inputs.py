@@ -1,6 +1,5 @@
 """All that differs between samples, drawn from (seed, index) with one sample to a lane."""
 
-import warnings
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -10,6 +9,7 @@ from ufl.core.expr import Expr
 
 from sewave._backends.layout import Layout
 from sewave._base.checks import Array, finite_array
+from sewave._base.errors import warn_of_run
 from sewave._model.clock import SignalInput
 from sewave._model.equation import Equation
 from sewave._model.evaluation import Evaluator, evaluate
@@ -45,12 +45,10 @@ class Inputs:
             step = abs(np.diff(_arguments(self.equation, use, times))).max()
             if step > use.signal.longest_step * (1 + 1e-9):
                 needed = int(np.ceil((len(times) - 1) * step / use.signal.longest_step))
-                warnings.warn(
+                warn_of_run(
                     f"the step {times[1]:.3g} is too long for the band of a "
                     f"{type(use.signal).__name__}, whose high frequencies it will alias: take at "
-                    f"least {needed} steps, and about {4 * needed} if their response matters",
-                    RuntimeWarning,
-                    stacklevel=2,
+                    f"least {needed} steps, and about {4 * needed} if their response matters"
                 )
                 return
 

@@ -1,12 +1,12 @@
 """PETSc options that apply to sewave's solvers and leave the global ones as they were."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from petsc4py import PETSc
 
 from sewave._base.compat import option_was_read
+from sewave._base.errors import warn_of_input
 
 PREFIX = "sewave_"
 # Options that PETSc reads only when it sets up inner solvers, or when it solves.
@@ -24,7 +24,7 @@ def checked_options(options: Mapping[str, object] | None) -> dict[str, object]:
     merged = PETSc.Options(PREFIX).getAll() | given
     if unknown := _unknown(merged):
         message = f"PETSc does not know these petsc_options, or has no use for them: {unknown}"
-        warnings.warn(message, stacklevel=2)
+        warn_of_input(message)
     # A failure always raises, as a SolverError. PETSc's own error would lose the sample's name.
     return {name: v for name, v in merged.items() if not name.endswith("error_if_not_converged")}
 

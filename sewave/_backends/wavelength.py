@@ -1,7 +1,5 @@
 """A warning for sources whose waves are too short for the mesh."""
 
-import warnings
-
 from mpi4py import MPI
 
 import numpy as np
@@ -9,6 +7,7 @@ import scipy.fft
 
 from sewave._backends.inputs import Draw, Inputs
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_run
 from sewave._base.jit import Tabulator
 from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry
@@ -31,12 +30,10 @@ def warn_if_unresolved(inputs: Inputs, times: Array) -> None:
     nodes = equation.degree / (highest * _longest_crossing(equation))
     least = _LEAST_NODES.get(equation.degree, _LEAST_AT_HIGH_DEGREE)
     if nodes < least:
-        warnings.warn(
+        warn_of_run(
             f"a source's wavelet is too short for the mesh: it reaches {highest:.3g} Hz, where the "
             f"slowest wave has {nodes:.2g} nodes to a wavelength and needs {least:g}. Divide the "
-            f"cells' size by {least / nodes:.2g} or more, raise the degree, or widen the wavelet",
-            RuntimeWarning,
-            stacklevel=2,
+            f"cells' size by {least / nodes:.2g} or more, raise the degree, or widen the wavelet"
         )
 
 

@@ -22,8 +22,8 @@ from sewave._base.native import CompileError
 from sewave._base.parallel import together, wait_until
 from sewave._base.versions import versions
 from sewave._cli.flags import DEFAULT_SCHEME, SCHEMES, Parser, add_demo_flags
-from sewave._output.results import add_result, read_results, write_whole
-from sewave._output.tables import Orders, csv_table, latex_table, text_table
+from sewave._io.results import add_result, read_results, write_whole
+from sewave._io.tables import Orders, csv_table, latex_table, text_table
 
 _WORLD = MPI.COMM_WORLD
 _PATIENCE = 20.0  # seconds that a failed rank waits for the others to fail too

@@ -1,6 +1,5 @@
 """Finding regions, boundaries and points by position. Everything here is collective."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.entities import (
     Indices,
@@ -66,10 +66,9 @@ def _warn_of_bridges(mesh: Mesh, label: str, selector: Selector, facets: Indices
     sure, vertices = _at_midpoints(mesh, dim, label, selector)[facets], vertices_of(mesh, dim)
     bridges = facets[~sure & np.isin(vertices[facets], vertices[facets[sure]]).all(axis=1)]
     if number := count(mesh, dim, bridges):
-        warnings.warn(
+        warn_of_input(
             f"{label} takes {number} facets whose vertices it picks but not their midpoints. If "
-            "it joins several faces, these may lie on others: name each face on its own",
-            stacklevel=5,
+            "it joins several faces, these may lie on others: name each face on its own"
         )
 
 

@@ -1,6 +1,5 @@
 """The user's supports, tractions and point sources, as parts of an `Equation`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of
 from sewave._mesh.points import point_matrix
 from sewave._model.boundary import Boundary, Key
@@ -89,9 +89,7 @@ def warn_if_in_layer(layer: fem.Function, points: ArrayLike, what: str) -> None:
     depth = comm.allreduce(point_matrix(space, points, what) @ layer.x.array)
     if (inside := depth > 0.01 * max(comm.allgather(layer.x.array.max(initial=0)))).any():
         point = np.reshape(points, (len(inside), -1))[inside][0].tolist()
-        warnings.warn(
-            f"{what} at {point} lies in the absorbing layer, which damps it", stacklevel=4
-        )
+        warn_of_input(f"{what} at {point} lies in the absorbing layer, which damps it")
 
 
 def _size(terms: Terms) -> int:

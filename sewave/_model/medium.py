@@ -1,6 +1,5 @@
 """The material of a whole mesh, as UFL: stresses, impedances and wave speeds."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
@@ -12,6 +11,7 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import Array
 from sewave._base.compat import interpolation_points
+from sewave._base.errors import warn_of_input
 from sewave._base.jit import Tabulator
 from sewave._mesh.parts import owned_cells
 from sewave._model import voigt
@@ -74,10 +74,9 @@ class Medium:
                 "from s = problem.stress(u), take abs(s[0]) or ufl.sqrt(3 * ufl.dot(s, s))"
             )
         if self.lateral_unknown:
-            warnings.warn(
+            warn_of_input(
                 "a 3 x 3 stiffness does not give the stress zz, so von Mises stress takes it as "
-                "zero: confirm that with plane_stress=True, or give all 6 x 6 for plane strain",
-                stacklevel=3,
+                "zero: confirm that with plane_stress=True, or give all 6 x 6 for plane strain"
             )
         s = self.stress(w)
         xx, yy, zz = s[0, 0], s[1, 1], s[2, 2] if len(w) == 3 else 0

@@ -1,7 +1,6 @@
 """The user's statement of a problem, checked and turned into an `Equation`."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import EllipsisType
 from typing import Any
@@ -15,6 +14,7 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import integer, one_of
 from sewave._base.display import Summarised, Summary
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
 from sewave._mesh.points import is_simplex
@@ -292,10 +292,9 @@ def _check_jumps(equation: Equation) -> None:
     x = ufl.SpatialCoordinate(equation.mesh)
     parts = expressions_in(equation.medium) if equation.spectral else ()
     if any(depends_on(c, [x]) for part in parts for c in extract_type(part, ufl.classes.Condition)):
-        warnings.warn(
+        warn_of_input(
             "spectral elements read the material at nodes that cells share, so a jump in a "
-            "conditional of x errs at first order: state it with regions or a DG0 Function",
-            stacklevel=3,
+            "conditional of x errs at first order: state it with regions or a DG0 Function"
         )
 
 
@@ -303,8 +302,7 @@ def _check_supports(equation: Equation) -> None:
     motion = Motion(equation)
     motion.check()
     if comm_of(equation.mesh).allreduce(len(motion.rows)) == equation.unknowns:
-        warnings.warn(
+        warn_of_input(
             "the problem has no free unknown, since all its nodes are clamped or supported. Refine "
-            "the mesh or raise the degree; an unnamed boundary is clamped unless clamped=False",
-            stacklevel=3,
+            "the mesh or raise the degree; an unnamed boundary is clamped unless clamped=False"
         )

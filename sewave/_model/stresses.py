@@ -1,12 +1,12 @@
 """Stresses outside a run, where a random medium has no values of its own."""
 
-import warnings
 import weakref
 
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from sewave._base.errors import warn_of_input
 from sewave._model.equation import Equation
 from sewave._model.expressions import terminals
 
@@ -26,9 +26,8 @@ def in_own_medium(stress: Expr, u: Expr, equation: Equation) -> Expr:
     if samples := [_SAMPLES[function] for function in functions if function in _SAMPLES]:
         return ufl.replace(stress, samples[0])
     if any(function.x.array.any() for function in functions):  # a run's symbols are blank
-        warnings.warn(
+        warn_of_input(
             "the material is random, and this displacement is not from one solve, so the stress "
-            "takes the random fields as zero: record it in the run, with quantities=",
-            stacklevel=3,
+            "takes the random fields as zero: record it in the run, with quantities="
         )
     return stress

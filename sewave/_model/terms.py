@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
+from sewave._base.errors import warn_of_input
 from sewave._mesh.spaces import new_function
 from sewave._model.clock import Clock, SignalInput
 from sewave._model.expressions import (
@@ -82,7 +82,7 @@ class Terms:
         first = _parameters(term)[:1]
         if first in (["t"], ["time"], ["x"]) and depends_on(value, [self.u]):
             message = f"{name} takes (u, t), so its {first[0]!r} is the displacement. {_NO_X}"
-            warnings.warn(message, stacklevel=3)
+            warn_of_input(message)
         degree = self.u.ufl_element().embedded_subdegree
         if (order := derivative_order(value, self.u)) > degree:
             raise ValueError(
@@ -96,7 +96,7 @@ class Terms:
         if not is_function(term):
             return term
         if _parameters(term)[:1] == ["x"]:
-            warnings.warn(f"{name} takes t, so its 'x' is the time. {_NO_X}", stacklevel=4)
+            warn_of_input(f"{name} takes t, so its 'x' is the time. {_NO_X}")
         return self._call(name, term, self.clock.t)
 
     def read(self, name: str, value: object) -> Expr:
@@ -165,7 +165,7 @@ class _TimeDerivatives(MultiFunction):
             cause = f"{self._name} holds ufl.diff(..., t) of u, which takes u for constant"
             if is_zero(rate):
                 raise ValueError(f"{cause} and is zero: {_NO_VELOCITY}")
-            warnings.warn(cause, stacklevel=2)
+            warn_of_input(cause)
         return rate
 
 

@@ -4,7 +4,6 @@ import copyreg
 import dataclasses
 import io
 import os
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, SupportsIndex
@@ -12,6 +11,7 @@ from typing import Any, SupportsIndex
 from mpi4py import MPI
 
 from sewave._base.display import Summarised
+from sewave._base.errors import warn_of_input
 from sewave._base.files import whole_file
 from sewave._base.parallel import comm_of, together
 from sewave._results.file import Packed, meshes_in, storable, unpack
@@ -63,7 +63,7 @@ class Result(Summarised):
             message = "pickle cannot keep fields on a spread mesh: use .save() and sewave.load()"
             if "_fields" not in vars(self):
                 raise TypeError(message)
-            warnings.warn(f"{message}. This pickle has no fields", stacklevel=2)
+            warn_of_input(f"{message}. This pickle has no fields")
             return copyreg.__newobj__, (type(self),), vars(self) | {"_fields": {}}  # type: ignore[attr-defined]
         Packed(self).write(stream := io.BytesIO())
         return _unpickled, (stream.getvalue(),)

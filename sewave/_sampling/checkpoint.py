@@ -11,7 +11,6 @@ import json
 import os
 import secrets
 import time
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sewave._base.errors import warn_of_run
 from sewave._base.files import whole_file
 from sewave._sampling.digest import Description, differences
 from sewave._sampling.tally import Moments, Tally
@@ -85,7 +85,7 @@ class Checkpoint:
             message = f"cannot save the checkpoint in {self._folder}: {error.strerror}"
             if tolerated is not None and error.errno not in tolerated:
                 raise OSError(message) from None
-            warnings.warn(f"{message}. The run goes on.", RuntimeWarning, stacklevel=1)
+            warn_of_run(f"{message}. The run goes on.")
             return False
         finally:
             self._next = time.monotonic() + max(_INTERVAL, 10 * (time.monotonic() - started))
@@ -156,7 +156,7 @@ def _unless_damaged(file: Path, quiet: bool = False) -> Iterator[None]:
     except Exception as error:
         if not quiet:
             message = f"skipping the damaged checkpoint file {file}: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            warn_of_run(message)
 
 
 def _write(file: Path, identity: dict[str, Any], tally: Tally) -> None:

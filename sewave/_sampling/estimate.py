@@ -1,7 +1,6 @@
 """The results of a Monte Carlo run."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from dolfinx import fem
 
 from sewave._base.checks import Array, finite_array, one_of
 from sewave._base.display import Summary, Table, counted, with_error
+from sewave._base.errors import warn_of_run
 from sewave._base.parallel import comm_of
 from sewave._mesh.spaces import new_function
 from sewave._results.file import storable
@@ -89,7 +89,7 @@ class Estimate(Result):
         mean = statistics.mean
         if comm_of(mean.function_space.mesh).allreduce(int(not np.isfinite(mean.x.array).all())):
             message = f"{name!r} is NaN or infinite at some nodes of its field"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn_of_run(message)
         return statistics
 
     def _summary(self) -> Summary:

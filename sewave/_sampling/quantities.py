@@ -4,7 +4,6 @@ A quantity such as a stress jumps between cells, so it is always evaluated withi
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
@@ -19,6 +18,7 @@ from ufl.core.expr import Expr
 from sewave._backends.layout import Layout
 from sewave._base.checks import Array
 from sewave._base.compat import interpolation_points
+from sewave._base.errors import warn_of_run
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cells_at
@@ -225,12 +225,10 @@ class AtPoints(_Probe):
             np.maximum.at(extremes, self._point, values.reshape(-1, 1) * [1, -1])
             self._layout.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
             if (jumps := extremes.sum(axis=1) > _JUMP * extremes.max(axis=1)).any():
-                warnings.warn(
+                warn_of_run(
                     f"receiver {jumps.argmax()} lies on an interface of materials or other data, "
                     f"so the quantity {quantity.name!r} there is a mean over both sides: move it "
-                    "a thousandth of a cell into the side that you want",
-                    RuntimeWarning,
-                    stacklevel=2,
+                    "a thousandth of a cell into the side that you want"
                 )
                 return
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import numpy as np
 
 from sewave._backends.resources import Resources, memory_per_rank
 from sewave._base.checks import integer, positive
+from sewave._base.errors import warn_of_run
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, large, merged, together, wait_until
 from sewave._base.progress import Meter, Progress
@@ -153,11 +153,9 @@ class Sampler:
             raise ValueError("all ranks must pass the same checkpoint, but some pass none")
         path = os.path.realpath(folder) if isinstance(folder, str | os.PathLike) else None
         if len(paths := set(self.comm.allgather(path)) - {None}) > 1:
-            warnings.warn(
+            warn_of_run(
                 f"the ranks name {len(paths)} different checkpoint folders, but a run resumes only "
-                "from the first rank's: if it is killed, the others' samples will run again",
-                RuntimeWarning,
-                stacklevel=1,
+                "from the first rank's: if it is killed, the others' samples will run again"
             )
 
     def resources(self, samples: int, engines: int = 1) -> Resources:

@@ -1,6 +1,5 @@
 """One sample on one path."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -14,6 +13,7 @@ from sewave._backends.stepper import Stepper
 from sewave._base import display
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of, together
 from sewave._base.progress import Progress, counted
 from sewave._mesh.spaces import new_function
@@ -148,10 +148,9 @@ def solve(
         stepper, [path], "", visit, lambda states: counted(states, path.steps, progress, comm)
     )
     if callback and engine.snapshot.outdated():
-        warnings.warn(
+        warn_of_input(
             "a Constant or Function of the problem changed during the run, which had copied them "
-            "at its start and so ignored it. Write a load that changes as a function of t",
-            stacklevel=3,
+            "at its start and so ignored it. Write a load that changes as a function of t"
         )
     traces = {name: values[..., 0] for name, values in histories.traces.items()}
     return Solution(

@@ -4,7 +4,6 @@ The sign is the samples' kurtosis, which is about n if one of n samples holds al
 benchmarks/coverage_study.py measures what the limits let through.
 """
 
-import warnings
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_run
 from sewave._base.parallel import printing_once
 from sewave._sampling.tally import Moments
 
@@ -57,12 +57,10 @@ def warn_of_carried(names: Sequence[str], comm: MPI.Comm, stacklevel: int = 4) -
     if not names:
         return
     with printing_once(comm):
-        warnings.warn(
+        warn_of_run(
             f"a few samples carry the estimate of {', '.join(names)}. With tails this heavy the "
             "standard error is too small, and the truth often lies outside its interval: take many "
-            "more samples, or use quantiles and exceedance, which hold for any distribution",
-            RuntimeWarning,
-            stacklevel=stacklevel,
+            "more samples, or use quantiles and exceedance, which hold for any distribution"
         )
 
 

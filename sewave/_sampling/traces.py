@@ -1,7 +1,6 @@
 """Statistics of histories at the receivers."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from scipy.special import bdtr, betaincinv, ndtri
 
 from sewave._base.checks import Array, finite_array, integer
 from sewave._base.display import Summary, counted, with_error
+from sewave._base.errors import warn_of_run
 from sewave._results.result import Result
 from sewave._results.settings import Settings
 from sewave._sampling.tally import Moments
@@ -229,12 +229,10 @@ class Traces(Result):
         inner = shares[(shares > 0) & (shares < 1)]
         needed = np.ceil(np.log(tail) / np.log1p(-np.minimum(inner, 1 - inner)))
         if needed.max(initial=0) > len(self.kept):
-            warnings.warn(
+            warn_of_run(
                 f"{len(self.kept)} kept traces are too few for the quantile "
                 f"{inner[needed.argmax()]:g}, which may lie beyond them all: raise samples and "
-                f"kept_traces to at least {needed.max():.0f}",
-                RuntimeWarning,
-                stacklevel=3,
+                f"kept_traces to at least {needed.max():.0f}"
             )
         return shares
 

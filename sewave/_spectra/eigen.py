@@ -1,6 +1,5 @@
 """The lowest eigenpairs of K x = lambda M x, found as far as they are asked for."""
 
-import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -8,7 +7,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from sewave._base.checks import Array
-from sewave._base.errors import SolverError
+from sewave._base.errors import SolverError, warn_of_run
 from sewave._spectra.linear import Factor, LinearSystem
 
 _SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
@@ -160,10 +159,8 @@ class Eigensolver(ExitStack):
         if value < max(_RIGID * scale, abs(rough) / 100):
             return 0.0
         if abs(value - rough) > value / 2:
-            warnings.warn(
+            warn_of_run(
                 f"round-off blurs the mode at {np.sqrt(value) / (2 * np.pi):.3g} Hz, since the "
-                "part is very slender for its cells: use fewer cells, of a higher degree",
-                RuntimeWarning,
-                stacklevel=2,
+                "part is very slender for its cells: use fewer cells, of a higher degree"
             )
         return value

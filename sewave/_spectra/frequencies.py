@@ -1,12 +1,12 @@
 """Frequencies that resolve every peak, and weights that integrate over them."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.spatial
 
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_run
 from sewave._noise.psd import Psd
 
 _SPACING = 0.12  # the longest interval, over its distance from the nearest pole
@@ -70,9 +70,7 @@ def warn_of_missed_peaks(given: Array, grid: Array, spectra: Mapping[str, Array]
             missed |= set(grid[peaks[unseen & (share > np.where(inside, 0.01, 0.1))]])
     if missed:
         names = list(dict.fromkeys(f"{frequency:.4g}" for frequency in sorted(missed)))
-        warnings.warn(
+        warn_of_run(
             f"the frequencies miss the peak at {', '.join(names[:5])} Hz, so the PSD at them "
-            "misleads, though the RMS values hold: leave them out to have them chosen",
-            RuntimeWarning,
-            stacklevel=3,
+            "misleads, though the RMS values hold: leave them out to have them chosen"
         )

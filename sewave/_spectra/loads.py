@@ -1,6 +1,5 @@
 """The stationary random loads of a linear equation, as vectors and spectra."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from ufl.core.expr import Expr
 from sewave._backends.operators import Operators
 from sewave._backends.sources import point_load
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_input
 from sewave._base.jit import compile_form
 from sewave._model.equation import Equation, Wavelet
 from sewave._model.evaluation import evaluate
@@ -136,10 +136,9 @@ def random_loads(operators: Operators) -> RandomLoads:
     if not terms and white.shape[1] == 0:
         raise ValueError("the problem has no random load: give it a RandomSignal or diffusion=")
     if layout.norms(forces)[0] or layout.norms(motions)[0]:
-        warnings.warn(
+        warn_of_input(
             "the problem has a constant load, which only shifts the mean: spectra and RMS values "
-            "are of the motion about that mean",
-            stacklevel=3,
+            "are of the motion about that mean"
         )
     forces, motions, bases = ((x[:, 1:] - x[:, :1]) / _LARGE for x in (forces, motions, bases))
     return RandomLoads(tuple(terms.values()), forces, motions, bases, white)

@@ -1,11 +1,11 @@
 """A linear system projected on its modes, and on what else its response needs."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_run
 from sewave._noise.signals import RandomSignal, psd_of
 from sewave._spectra.eigen import Eigensolver
 from sewave._spectra.frequencies import resolving
@@ -122,11 +122,9 @@ class Reduced:
             worst = [group[errors[group].argmax()] for group in groups if len(group)]
             found = [system.harmonic(2 * np.pi * tests[k], residuals[:, [k]]) for k in worst]
             self._add(np.hstack(found))
-        warnings.warn(
+        warn_of_run(
             f"the response at {tests[errors.argmax()]:.4g} Hz has a relative residual of "
-            f"{errors.max():.1g}, and may be that far off: narrow the band of the loads",
-            RuntimeWarning,
-            stacklevel=4,
+            f"{errors.max():.1g}, and may be that far off: narrow the band of the loads"
         )
 
     def _products_of(self, batch: Array) -> list[Array]:

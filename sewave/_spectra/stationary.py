@@ -1,6 +1,5 @@
 """The stationary response of a linear problem to random loads, without sampling."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
 from sewave._base.display import MOST_ROWS, Summary, Table
+from sewave._base.errors import warn_of_input
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
 from sewave._noise.signals import psd_of
@@ -169,10 +169,9 @@ def _model(
     model.refine(band)
     model.require_damping(band)
     if solver.values[0] == 0:
-        warnings.warn(
+        warn_of_input(
             "nothing holds the body: in a run from rest u keeps a random offset, which the "
-            "stationary response leaves out",
-            stacklevel=3,
+            "stationary response leaves out"
         )
     return model
 

@@ -1,10 +1,9 @@
 """Mean squares under white noise, which reaches every mode."""
 
-import warnings
-
 import numpy as np
 
 from sewave._base.checks import Array
+from sewave._base.errors import warn_of_run
 from sewave._spectra.eigen import Eigensolver
 from sewave._spectra.linear import LinearSystem
 from sewave._spectra.loads import RandomLoads
@@ -50,12 +49,10 @@ def white_mean_squares(
             if unsettled <= {"v"}:
                 return now, variances, unsettled
             if 2 * count > solver.affordable:
-                warnings.warn(
+                warn_of_run(
                     f"white noise reaches modes beyond the lowest {count}, so the RMS of "
                     f"{sorted(unsettled - {'v'})} has not settled, and may grow as the mesh is "
-                    "refined: give the load a band, with sewave.RandomSignal",
-                    RuntimeWarning,
-                    stacklevel=3,
+                    "refined: give the load a band, with sewave.RandomSignal"
                 )
                 return now, variances, unsettled
         count, before = 2 * count, now

@@ -1,7 +1,6 @@
 """Mean-square errors and their orders, with standard errors."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -13,6 +12,7 @@ import numpy as np
 from sewave._backends.engine import Engine
 from sewave._base.checks import Array
 from sewave._base.display import Summary, Table, counted, with_error
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import printing_once
 from sewave._results.result import Result
 from sewave._results.settings import Settings, run_line, settings_of
@@ -112,11 +112,10 @@ def warn_of_doubts(result: Convergence, comm: MPI.Comm) -> None:
     """Warn a study's caller of errors that are those of the initial data, or of a few samples."""
     if early := norms_at_first_step(result):
         with printing_once(comm):
-            warnings.warn(
+            warn_of_input(
                 f"the error in {', '.join(early)} is largest at the first step on some mesh, so "
                 "it mostly measures the projection of the initial data. To measure the solver, "
-                "start from u0 = 0 or run to a later T",
-                stacklevel=4,
+                "start from u0 = 0 or run to a later T"
             )
 
     def carried(error: float, stderr: float) -> bool:

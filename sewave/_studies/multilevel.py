@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from sewave._backends.engine import Engine, Observable
 from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
-from sewave._base.errors import SolverError
+from sewave._base.errors import SolverError, warn_of_run
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
@@ -122,7 +121,7 @@ def multilevel(
             result = estimate([correction.report() for correction in corrections], tolerance)
             planned = comm.bcast(next_counts(result, tolerance, max_level, max_samples))
     if not result.converged:
-        warnings.warn(shortfall(result, tolerance, max_level), RuntimeWarning, stacklevel=3)
+        warn_of_run(shortfall(result, tolerance, max_level))
     if sum_is_carried([correction.samples for correction in corrections]):
         warn_of_carried(["the observable"], comm)
     finest = corrections[-1].members[0]

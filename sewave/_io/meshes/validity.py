@@ -9,8 +9,8 @@ import scipy.spatial
 from numpy.typing import NDArray
 
 from sewave._base.checks import Array
-from sewave._mesh.cells import Cells, distinct
-from sewave._mesh.contents import Integers, position
+from sewave._io.meshes.cells import Cells, distinct
+from sewave._io.meshes.contents import Integers, position
 
 Mask = NDArray[np.bool_]
 

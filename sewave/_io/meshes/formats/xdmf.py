@@ -8,9 +8,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import SHAPES, Block, Contents
-from sewave._mesh.formats.tags import Tagger, whole
-from sewave._mesh.formats.text import parse_xml
+from sewave._io.meshes.contents import SHAPES, Block, Contents
+from sewave._io.meshes.formats.tags import Tagger, whole
+from sewave._io.meshes.formats.text import parse_xml
 
 _ALIASES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _ALIASES |= {"quadrilateral": "quad", "tetrahedron": "tetra", "tet": "tetra", "hex": "hexahedron"}

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import Block, Contents, Integers
-from sewave._mesh.formats.abaqus_deck import Keyword, fields, read_deck
-from sewave._mesh.formats.abaqus_sets import add_sets
-from sewave._mesh.formats.through_meshio import CONVERT, blocks_of, read_bytes
+from sewave._io.meshes.contents import Block, Contents, Integers
+from sewave._io.meshes.formats.abaqus_deck import Keyword, fields, read_deck
+from sewave._io.meshes.formats.abaqus_sets import add_sets
+from sewave._io.meshes.formats.through_meshio import CONVERT, blocks_of, read_bytes
 
 _FLATTEN = (
     "merge the parts into one and write it out plainly (in Abaqus/CAE: Merge/Cut Instances, then "

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.spatial
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import Contents, Integers, position
+from sewave._io.meshes.contents import Contents, Integers, position
 
 
 def take_facets(mesh: Contents, facets: Contents) -> None:

@@ -7,10 +7,10 @@ import meshio
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import Contents, Integers
-from sewave._mesh.formats.tags import Tagger
-from sewave._mesh.formats.text import name_of, plain_bytes, plain_text
-from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
+from sewave._io.meshes.contents import Contents, Integers
+from sewave._io.meshes.formats.tags import Tagger
+from sewave._io.meshes.formats.text import name_of, plain_bytes, plain_text
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_bytes
 
 # VTK writes both spellings of a type in any version. meshio knows one in 5.1, and one before.
 _INTEGERS = [

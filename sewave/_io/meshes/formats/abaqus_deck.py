@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from sewave._mesh.formats.text import included, plain_text
+from sewave._io.meshes.formats.text import included, plain_text
 
 
 class Keyword(NamedTuple):

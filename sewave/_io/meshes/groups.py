@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sewave._mesh.cells import Cells, distinct, find_rows
-from sewave._mesh.contents import Block, Contents, Integers, Label, position
+from sewave._io.meshes.cells import Cells, distinct, find_rows
+from sewave._io.meshes.contents import Block, Contents, Integers, Label, position
 
 Mask = NDArray[np.bool_]
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import meshio
 import numpy as np
 
-from sewave._mesh.contents import Block, Contents, Integers, Label, side_block
-from sewave._mesh.formats.text import name_of
-from sewave._mesh.formats.through_meshio import blocks_of, read_file, scratch_file
+from sewave._io.meshes.contents import Block, Contents, Integers, Label, side_block
+from sewave._io.meshes.formats.text import name_of
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_file, scratch_file
 
 if TYPE_CHECKING:
     from netCDF4 import Dataset

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sewave._mesh.contents import Block, Contents, Integers, Label, side_block
-from sewave._mesh.formats.abaqus_deck import Keyword, fields
-from sewave._mesh.formats.text import name_of
+from sewave._io.meshes.contents import Block, Contents, Integers, Label, side_block
+from sewave._io.meshes.formats.abaqus_deck import Keyword, fields
+from sewave._io.meshes.formats.text import name_of
 
 _FACES = {  # S1, S2, ...
     "triangle": [[0, 1], [1, 2], [2, 0]],

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import meshio
 
-from sewave._mesh.contents import Contents, groups_by_tag
-from sewave._mesh.formats.text import included, plain_text
-from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
+from sewave._io.meshes.contents import Contents, groups_by_tag
+from sewave._io.meshes.formats.text import included, plain_text
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_bytes
 
 Card = list[str]
 

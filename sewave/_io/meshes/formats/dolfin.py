@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element
 import meshio
 import numpy as np
 
-from sewave._mesh.contents import Block, Contents, Integers, groups_by_tag
-from sewave._mesh.formats.text import parse_xml
-from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
+from sewave._io.meshes.contents import Block, Contents, Integers, groups_by_tag
+from sewave._io.meshes.formats.text import parse_xml
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_bytes
 
 
 def read_dolfin(path: Path, facets: Path | None = None) -> Contents:

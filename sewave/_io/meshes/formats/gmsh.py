@@ -14,10 +14,10 @@ from typing import NamedTuple
 import meshio
 import numpy as np
 
-from sewave._mesh.cells import NO_CELLS
-from sewave._mesh.contents import Contents, Label, rows_by_value
-from sewave._mesh.formats.text import name_of, plain_bytes
-from sewave._mesh.formats.through_meshio import blocks_of, read_bytes
+from sewave._io.meshes.cells import NO_CELLS
+from sewave._io.meshes.contents import Contents, Label, rows_by_value
+from sewave._io.meshes.formats.text import name_of, plain_bytes
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_bytes
 
 Sections = dict[str, bytes]
 Entities = dict[tuple[int, int], list[int]]  # (dimension, number) -> its groups

@@ -13,7 +13,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from sewave._mesh.contents import SHAPES, Block
+from sewave._io.meshes.contents import SHAPES, Block
 
 Reader = Callable[[str], meshio.Mesh]
 CONVERT = "export the mesh alone, or convert it with gmsh (gmsh FILE -save -o part.msh)"

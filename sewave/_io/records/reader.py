@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from sewave._base.checks import Array, integer, one_of, positive
-from sewave._noise.delimited import Table, read_table, text_lines
-from sewave._noise.signals import Signal
-from sewave._noise.units import (
+from sewave._io.records.delimited import Table, read_table, text_lines
+from sewave._io.records.units import (
     factor_in_title,
     other_time_unit,
     time_scale,
@@ -17,6 +16,7 @@ from sewave._noise.units import (
     unit_in_title,
     value_scale,
 )
+from sewave._noise.signals import Signal
 
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[ED][-+]?\d+)?"
 _PEER_COUNTS = (

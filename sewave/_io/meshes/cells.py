@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import SHAPES, Block, Contents, Integers, Label, Shape
+from sewave._io.meshes.contents import SHAPES, Block, Contents, Integers, Label, Shape
 
 _SUPPORTED = ("line", "triangle", "quad", "tetra", "hexahedron")
 NO_CELLS = (

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import meshio
 import numpy as np
 
-from sewave._mesh.contents import Contents, Integers, Label, rows_by_value
-from sewave._mesh.formats.text import name_of
-from sewave._mesh.formats.through_meshio import blocks_of, read_file, scratch_file
+from sewave._io.meshes.contents import Contents, Integers, Label, rows_by_value
+from sewave._io.meshes.formats.text import name_of
+from sewave._io.meshes.formats.through_meshio import blocks_of, read_file, scratch_file
 
 if TYPE_CHECKING:
     from h5py import File, Group

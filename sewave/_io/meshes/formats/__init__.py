@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from sewave._mesh.contents import Contents
-from sewave._mesh.formats.abaqus import read_abaqus
-from sewave._mesh.formats.dolfin import read_dolfin
-from sewave._mesh.formats.exodus import read_exodus
-from sewave._mesh.formats.gmsh import read_gmsh
-from sewave._mesh.formats.med import read_med
-from sewave._mesh.formats.medit import read_medit
-from sewave._mesh.formats.nastran import read_nastran
-from sewave._mesh.formats.pair import take_facets
-from sewave._mesh.formats.vtk import read_vtk, read_vtu
-from sewave._mesh.formats.xdmf import read_xdmf
+from sewave._io.meshes.contents import Contents
+from sewave._io.meshes.formats.abaqus import read_abaqus
+from sewave._io.meshes.formats.dolfin import read_dolfin
+from sewave._io.meshes.formats.exodus import read_exodus
+from sewave._io.meshes.formats.gmsh import read_gmsh
+from sewave._io.meshes.formats.med import read_med
+from sewave._io.meshes.formats.medit import read_medit
+from sewave._io.meshes.formats.nastran import read_nastran
+from sewave._io.meshes.formats.pair import take_facets
+from sewave._io.meshes.formats.vtk import read_vtk, read_vtu
+from sewave._io.meshes.formats.xdmf import read_xdmf
 
 _SUFFIXES: dict[Callable[[Path], Contents], tuple[str, ...]] = {
     read_gmsh: (".msh", ".msh2", ".msh4"),

@@ -7,9 +7,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from sewave._mesh.contents import Contents, groups_by_tag
-from sewave._mesh.formats.text import plain_text
-from sewave._mesh.formats.through_meshio import (
+from sewave._io.meshes.contents import Contents, groups_by_tag
+from sewave._io.meshes.formats.text import plain_text
+from sewave._io.meshes.formats.through_meshio import (
     CONVERT,
     blocks_of,
     read_bytes,

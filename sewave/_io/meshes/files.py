@@ -1,7 +1,6 @@
 """Reading a mesh file into a Domain."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,15 +13,16 @@ from dolfinx.mesh import Mesh
 
 from sewave._base.checks import Array
 from sewave._base.compat import create_mesh
+from sewave._base.errors import warn_of_input
 from sewave._base.parallel import together
-from sewave._mesh.cells import Cells, distinct, find_rows
-from sewave._mesh.contents import Integers
+from sewave._io.meshes.cells import Cells, distinct, find_rows
+from sewave._io.meshes.contents import Integers
+from sewave._io.meshes.formats import read_contents
+from sewave._io.meshes.groups import Groups, groups_of
+from sewave._io.meshes.validity import check_geometry
 from sewave._mesh.domain import Domain, Group
 from sewave._mesh.entities import Indices, vertex_nodes, vertices_of
-from sewave._mesh.formats import read_contents
-from sewave._mesh.groups import Groups, groups_of
 from sewave._mesh.selection import PointSet
-from sewave._mesh.validity import check_geometry
 
 
 class _Loaded(NamedTuple):
@@ -70,7 +70,7 @@ def read_mesh(
     shared = comm.bcast(without_rows)
     loaded = whole if comm.rank == 0 else shared
     for note in loaded.notes:
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warn_of_input(f"{path}: {note}")
     element = basix.ufl.element(
         "Lagrange", loaded.cell_type, loaded.degree, shape=(loaded.x.shape[1],)
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sewave._base.checks import Array
-from sewave._mesh.contents import Block, groups_by_tag
+from sewave._io.meshes.contents import Block, groups_by_tag
 
 _UNTAGGED = {"gmsh:physical": 0, "CellEntityIds": -1}  # gmsh's own arrays, and its "in no group"
 

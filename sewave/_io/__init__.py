@@ -1,0 +1,1 @@
+"""Files in and out: meshes, records, tables and series for ParaView."""

@@ -1,0 +1,1 @@
+"""Files of measured histories, read into a `Signal`."""
