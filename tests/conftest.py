@@ -12,6 +12,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 TESTS = Path(__file__).parent
+FOLDERS = [str(TESTS), *sorted({str(file.parent) for file in TESTS.glob("*/test_*.py")})]
 # os.environ is a copy from before MPI started, so it lacks the variables of this process's own
 # MPI job, which would mislead the jobs that the tests launch.
 ENVIRONMENT = {
@@ -20,7 +21,8 @@ ENVIRONMENT = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     **os.environ,
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-    "PYTHONPATH": os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")])),
+    # A test's ranks may import that test's own module.
+    "PYTHONPATH": os.pathsep.join(filter(None, [*FOLDERS, os.environ.get("PYTHONPATH")])),
 }
 
 
