@@ -16,13 +16,13 @@ import numpy as np
 from common import test_2, timed
 
 import sewave
-from sewave._backends.ensemble.algebra import Algebra
-from sewave._backends.ensemble.backend import EnsembleBackend
-from sewave._backends.ensemble.cholesky import Cholesky
-from sewave._backends.ensemble.kernel import Kernel
-from sewave._backends.ensemble.library import source
-from sewave._backends.layout import address, zeros
 from sewave._base.native import load, toolchain
+from sewave._kernels.kernel import Kernel
+from sewave._kernels.library import source
+from sewave._linalg.algebra import Algebra
+from sewave._linalg.cholesky import Cholesky
+from sewave._mesh.layout import address, zeros
+from sewave._systems.ensemble import EnsembleBackend
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)

@@ -62,7 +62,7 @@ def mumps(problem: sewave.Problem) -> Callable[[], float]:
 
 def step(problem: sewave.Problem, samples: int) -> tuple[float, float, str]:
     """Return the seconds of set-up, those of a step for each sample, and the solver."""
-    from sewave._backends.stepper import Stepper  # a whole run would take too long at full size
+    from sewave._stepping.stepper import Stepper  # a whole run would take too long at full size
 
     run, marks, names = Stepper.run, [time.process_time()], []
 

@@ -21,6 +21,14 @@ class SolverError(RuntimeError):
         self.seed, self.sample, self.step = seed, sample, step
 
 
+class LaneFailure(Exception):
+    """One sample of a batch failed; the stepper adds which one it is and when."""
+
+    def __init__(self, lane: int, cause: str) -> None:
+        super().__init__(cause)
+        self.lane = lane
+
+
 class SewaveWarning(Warning):
     """The base of every warning that sewave gives.
 

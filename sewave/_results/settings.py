@@ -1,7 +1,7 @@
 """What a result records of the run that gave it."""
 
-from sewave._backends.stepper import Stepper
 from sewave._model.equation import Equation
+from sewave._stepping.stepper import Stepper
 
 Settings = dict[str, str | int | float]
 

@@ -8,10 +8,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from sewave._backends.layout import Layout
-from sewave._backends.state import State
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, finite_array, integer
+from sewave._mesh.layout import Layout
 from sewave._results.settings import Settings, settings_of
 from sewave._sampling.digest import Description, summary
 from sewave._sampling.estimate import Estimate, FieldStatistics, step_at
@@ -23,6 +21,8 @@ from sewave._sampling.sampler import Paths
 from sewave._sampling.tails import mean_is_carried, variance_is_carried
 from sewave._sampling.tally import Moments, Tally
 from sewave._sampling.traces import Traces
+from sewave._stepping.state import State
+from sewave._stepping.stepper import Stepper
 
 
 class Collector:

@@ -16,8 +16,6 @@ from numpy.typing import ArrayLike, NDArray
 from ufl import classes as c
 from ufl.core.expr import Expr
 
-from sewave._backends.initial import STREAMS
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
 from sewave._base.parallel import together
 from sewave._mesh.parts import cell_numbers
@@ -25,6 +23,8 @@ from sewave._model.expressions import component, post_order, scalars_of, termina
 from sewave._model.sources import RandomData
 from sewave._noise.path import random_stream
 from sewave._sampling.numbering import Numbering
+from sewave._stepping.stepper import Stepper
+from sewave._systems.initial import STREAMS
 
 Description = dict[str, Any]  # of JSON's types
 _TOLERANCE = 1e-9

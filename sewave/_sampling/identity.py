@@ -13,8 +13,6 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from sewave._backends.initial import STREAMS, interpolate
-from sewave._backends.stepper import Stepper
 from sewave._base.compat import coordinate_dofmap
 from sewave._base.parallel import together
 from sewave._mesh.parts import Entities
@@ -25,6 +23,8 @@ from sewave._noise.path import BrownianPath, random_stream
 from sewave._noise.signals import RandomSignal, Signal
 from sewave._sampling.digest import Description, Digest, summary
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.stepper import Stepper
+from sewave._systems.initial import STREAMS, interpolate
 
 _PROBED_PATHS = 32
 _AMPLIFIED = (0.01, 0.3, 2.0, 3.0, 10.0, 100.0)  # these reach what a scheme does to rare increments

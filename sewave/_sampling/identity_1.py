@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array
 from sewave._model.equation import Wavelet
 from sewave._model.sources import RandomData
 from sewave._sampling.digest import Description, summary, weights
 from sewave._sampling.identity import Identity
+from sewave._stepping.stepper import Stepper
 
 
 class Identity1(Identity):

@@ -8,8 +8,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sewave._backends.engine import Engine, Observable
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import integer
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
@@ -21,6 +19,8 @@ from sewave._sampling.recorder import Recorder
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tails import warn_of_carried
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine, Observable
+from sewave._stepping.stepper import Stepper
 
 
 @sharing_cores()

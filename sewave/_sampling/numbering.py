@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._backends.layout import Layout
 from sewave._base.checks import Array
 from sewave._base.parallel import large
+from sewave._mesh.layout import Layout
 from sewave._mesh.parts import cell_numbers
 
 

@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from ufl import classes as c
 from ufl.core.expr import Expr
 
-from sewave._backends.layout import Layout
 from sewave._base.checks import Array
 from sewave._base.compat import interpolation_points
 from sewave._base.errors import warn_of_run
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.layout import Layout
 from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cells_at
 from sewave._mesh.spaces import function_space, new_function

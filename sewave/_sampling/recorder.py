@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sewave._backends.engine import Engine, Observable
-from sewave._backends.state import State
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer
 from sewave._noise.path import BrownianPath
 from sewave._sampling.quantities import CHUNK, AtPoints, Quantities, Quantity, quantities_of
+from sewave._stepping.engine import Engine, Observable
+from sewave._stepping.state import State
+from sewave._stepping.stepper import Stepper
 
 _LONGEST_BLOCK = 256  # steps, after which NaN is found at the latest
 

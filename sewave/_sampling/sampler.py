@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._backends.resources import Resources, memory_per_rank
 from sewave._base.checks import integer, positive
 from sewave._base.errors import warn_of_run
 from sewave._base.launcher import check_launch
@@ -25,6 +24,7 @@ from sewave._sampling.dispatch import Dispatcher
 from sewave._sampling.identity import Describe, Identity
 from sewave._sampling.identity_1 import Identity1
 from sewave._sampling.tally import Tally
+from sewave._systems.resources import Resources, memory_per_rank
 
 # Runs the samples of these indices, at most a batch, and calls its second argument at each step.
 # Only the first rank of a group needs to return the whole tally.

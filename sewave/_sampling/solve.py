@@ -6,10 +6,6 @@ from dataclasses import dataclass, field
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from sewave._backends.engine import Engine
-from sewave._backends.resources import Resources, memory_per_rank
-from sewave._backends.state import State
-from sewave._backends.stepper import Stepper
 from sewave._base import display
 from sewave._base.checks import Array
 from sewave._base.cores import sharing_cores
@@ -25,6 +21,10 @@ from sewave._results.settings import Settings, run_line, settings_of
 from sewave._sampling.quantities import Quantities
 from sewave._sampling.recorder import Recorder
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine
+from sewave._stepping.state import State
+from sewave._stepping.stepper import Stepper
+from sewave._systems.resources import Resources, memory_per_rank
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from ufl import classes as c
 from ufl.core.expr import Expr
 
-from sewave._backends.operators import Operators
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError
 from sewave._base.jit import compile_form
 from sewave._mesh.spaces import new_function
 from sewave._model.equation import Equation
 from sewave._model.expressions import depends_on, is_zero, post_order, scalars_of
+from sewave._systems.operators import Operators
 
 
 def is_affine(expression: Expr, symbols: Iterable[Expr]) -> bool:

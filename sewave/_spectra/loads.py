@@ -7,8 +7,6 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from sewave._backends.operators import Operators
-from sewave._backends.sources import point_load
 from sewave._base.checks import Array
 from sewave._base.errors import warn_of_input
 from sewave._base.jit import compile_form
@@ -17,6 +15,8 @@ from sewave._model.evaluation import evaluate
 from sewave._model.expressions import depends_on, is_zero, scalars_of, vector_of
 from sewave._noise.signals import RandomSignal
 from sewave._spectra.linear import is_affine
+from sewave._systems.operators import Operators
+from sewave._systems.sources import point_load
 
 ADVICE = "it has no spectral solution, so sample it with sewave.monte_carlo"
 _LARGE = 2.0**100  # a signal's value beside which a constant load is below round-off

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
-from sewave._backends.layout import Layout
 from sewave._base.checks import Array, integer
 from sewave._base.display import Summary, Table, counted
+from sewave._mesh.layout import Layout
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
 from sewave._results.result import Result

@@ -5,14 +5,14 @@ import math
 
 from dolfinx import fem
 
-from sewave._backends.engine import Engine
-from sewave._backends.resources import Resources, memory_per_rank
-from sewave._backends.stability import StepLimit
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of
 from sewave._model.problem import Problem, equation_of
 from sewave._model.walk import replaced
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine
+from sewave._stepping.stability import StepLimit
+from sewave._systems.resources import Resources, memory_per_rank
 
 
 @sharing_cores()

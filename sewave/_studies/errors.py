@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._backends.engine import Engine
 from sewave._base.checks import Array
 from sewave._base.display import Summary, Table, counted, with_error
 from sewave._base.errors import warn_of_input
@@ -18,6 +17,7 @@ from sewave._results.result import Result
 from sewave._results.settings import Settings, run_line, settings_of
 from sewave._sampling.tails import mean_is_carried, warn_of_carried
 from sewave._sampling.tally import Moments, Tally
+from sewave._stepping.engine import Engine
 
 NORMS = ("u_l2", "u_h1", "v_l2")
 FIRST_STEP = "* Largest at the first step, so it is mostly the error of the initial data."

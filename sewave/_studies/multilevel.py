@@ -10,8 +10,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._backends.engine import Engine, Observable
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.errors import SolverError, warn_of_run
@@ -26,6 +24,8 @@ from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tails import sum_is_carried, warn_of_carried
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine, Observable
+from sewave._stepping.stepper import Stepper
 from sewave._studies.multilevel_plan import (
     PILOT,
     Level,

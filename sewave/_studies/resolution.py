@@ -9,8 +9,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sewave._backends.engine import Engine, Observable
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.display import Summary, Table, counted
@@ -23,6 +21,8 @@ from sewave._sampling.recorder import Histories, Recorder
 from sewave._sampling.sampler import Paths, Progress, Sampler
 from sewave._sampling.tally import Moments, Tally
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine, Observable
+from sewave._stepping.stepper import Stepper
 
 _QUIET = 1e-4  # a receiver's mean square counts as at least this share of the loudest one's
 

@@ -7,8 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._backends.engine import Engine
-from sewave._backends.stepper import Stepper
 from sewave._base.checks import Array, integer, one_of
 from sewave._base.cores import sharing_cores
 from sewave._base.crew import on_useful_ranks
@@ -22,6 +20,8 @@ from sewave._sampling.identity import Identity
 from sewave._sampling.sampler import Paths, Sampler
 from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
+from sewave._stepping.engine import Engine
+from sewave._stepping.stepper import Stepper
 from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of, warn_of_doubts
 
 _SHARED = ("kind of run", "scheme", "T", "steps", "seed")  # what all meshes have in common

@@ -13,11 +13,11 @@ from problems import BACKENDS, SLOW_WAVES, box, distance, wave
 from ufl.algorithms import expand_derivatives, expand_indices
 
 import sewave
-from sewave._backends.ensemble import library
-from sewave._backends.ensemble.integrands import Integrands, Quadrature
-from sewave._backends.ensemble.kernel import Kernel
-from sewave._backends.layout import Layout
 from sewave._base.jit import Tabulator, compile_form
+from sewave._kernels import library
+from sewave._kernels.integrands import Integrands, Quadrature
+from sewave._kernels.kernel import Kernel
+from sewave._mesh.layout import Layout
 
 PATH = sewave.BrownianPath.draw(0.5, 4)
 FAST_MATH = "-march=native -ffast-math"

@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 from problems import box, distance
 
-from sewave._backends.ensemble.algebra import Algebra, compressed
-from sewave._backends.ensemble.cholesky import Cholesky
-from sewave._backends.ensemble.integrands import Integrands, Quadrature
-from sewave._backends.ensemble.kernel import Kernel
-from sewave._backends.layout import Layout
 from sewave._base.jit import compile_form
+from sewave._kernels.integrands import Integrands, Quadrature
+from sewave._kernels.kernel import Kernel
+from sewave._linalg.algebra import Algebra, compressed
+from sewave._linalg.cholesky import Cholesky
+from sewave._mesh.layout import Layout
 
 
 def kernel_of(space, forms, inputs, lanes):

@@ -8,9 +8,9 @@ from problems import BACKENDS, box, distance, wave
 from problems.supports import manufactured
 
 import sewave
-from sewave._backends.costs import Costs
-from sewave._backends.resources import Resources, choose
+from sewave._linalg.costs import Costs
 from sewave._model.problem import equation_of
+from sewave._systems.resources import Resources, choose
 
 PATH = sewave.BrownianPath.draw(0.5, 4)
 METHODS = ["cholesky", "mumps", "cg", "gamg"]

@@ -16,12 +16,12 @@ from problems import SCHEMES, distance
 from problems.structures import POINTS, UNITS, block, curved, quiet, structure, tagged
 
 import sewave
-from sewave._backends.engine import Engine
-from sewave._backends.ensemble.separable import SeparableLoads
-from sewave._backends.resources import Resources
 from sewave._base.jit import compile_form
 from sewave._mesh.points import point_matrix
 from sewave._model.problem import equation_of
+from sewave._stepping.engine import Engine
+from sewave._systems.resources import Resources
+from sewave._systems.separable import SeparableLoads
 
 
 def response(scheme, backend, units=(1.0, 1.0, 1.0, 1.0), dim=2, **options):

@@ -25,7 +25,7 @@ def test_stored_runs_resume_whole_and_extend(kind, version, tmp_path, monkeypatc
     stored = DATA / f"runs-format-{version}"
     folder = shutil.copytree(stored / kind, tmp_path / kind)
     with monkeypatch.context() as patch:
-        patch.setattr("sewave._backends.stepper.Stepper.run", None)  # no sample may run
+        patch.setattr("sewave._stepping.stepper.Stepper.run", None)  # no sample may run
         resumed = RUNS[kind](checkpoint=folder)
     expected = json.loads((DATA / "runs-format-1" / "results.json").read_text())[kind]
     extended, fresh = RUNS[kind](8, checkpoint=folder), RUNS[kind](8)

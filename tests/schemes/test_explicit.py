@@ -17,8 +17,8 @@ from problems.spectral import box
 from problems.waves import DENSITY, ROCK, VP, exact_seismogram
 
 import sewave
-from sewave._backends.operators import Operators
 from sewave._model.problem import equation_of
+from sewave._systems.operators import Operators
 
 VERLET, LAX_WENDROFF = SCHEMES = sewave.Verlet(), sewave.LaxWendroff()
 both_schemes = pytest.mark.parametrize("scheme", SCHEMES, ids=repr)

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from problems import BACKENDS, box, distance, wave
 
 import sewave
-from sewave._backends.ensemble import backend as ensemble
-from sewave._backends.ensemble import kernel
-from sewave._backends.ensemble.cholesky import Cholesky
+from sewave._kernels import kernel
+from sewave._linalg.cholesky import Cholesky
+from sewave._systems import ensemble as ensemble
 
 PATH = sewave.BrownianPath.draw(0.5, 4, modes=3)
 

@@ -13,15 +13,15 @@ from problems import distance
 from problems.spectral import box
 
 import sewave
-from sewave._backends.ensemble import chord
-from sewave._backends.layout import Layout, empty
-from sewave._backends.operators import Operators
-from sewave._backends.spectral import backend as spectral_backend
-from sewave._backends.spectral.cells import Cells
-from sewave._backends.spectral.nodal import Diagonals, NodalMatrix, NodalSolver, Term
-from sewave._backends.spectral.pool import Pool
-from sewave._backends.spectral.stiffness import Stiffness
 from sewave._base.compat import create_mesh
+from sewave._mesh.layout import Layout, empty
+from sewave._systems import chord
+from sewave._systems.operators import Operators
+from sewave._systems.spectral import backend as spectral_backend
+from sewave._systems.spectral.cells import Cells
+from sewave._systems.spectral.nodal import Diagonals, NodalMatrix, NodalSolver, Term
+from sewave._systems.spectral.pool import Pool
+from sewave._systems.spectral.stiffness import Stiffness
 
 slow = pytest.mark.slow
 

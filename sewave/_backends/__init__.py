@@ -1,1 +1,0 @@
-"""Assembly and solvers, which know the shape of a step but no scheme."""

@@ -1,0 +1,1 @@
+"""C that is generated from UFL, and the loops round it."""

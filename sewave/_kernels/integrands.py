@@ -1,0 +1,118 @@
+"""Forms as scalar expressions at the quadrature points of cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import scipy.spatial
+import ufl
+from dolfinx import fem
+from ufl.algorithms import compute_form_data
+from ufl.core.expr import Expr
+
+from sewave._base.checks import Array
+from sewave._kernels.library import Unsupported
+from sewave._mesh.parts import owned_cells
+from sewave._mesh.points import cell_geometry, is_simplex
+from sewave._model.expressions import component, is_zero, post_order, scalars_of
+
+_SCHEMES = {"default": basix.QuadratureType.default, "GLL": basix.QuadratureType.gll}
+
+
+@dataclass(frozen=True)
+class Integrands:
+    """The factors of psi's components in some linear forms, or the integrand of one functional.
+
+    Attributes:
+        degree: That of the quadrature rule.
+        scheme: The rule's family, "default" or "GLL".
+    """
+
+    scalars: list[Expr]
+    degree: int
+    linear: bool
+    scheme: str = "default"
+
+    @classmethod
+    def of(cls, forms: Sequence[ufl.Form], components: int) -> "Integrands":
+        """Expand forms that integrate over all cells with one rule; refuse others."""
+        scalars, rules = [], set()
+        linear = len(forms) > 1 or is_zero(forms[0]) or bool(forms[0].arguments())
+        for form in forms:
+            if is_zero(form):
+                scalars += [ufl.zero()] * components
+                continue
+            rules.add(_rule(form))
+            total = sum(integral.integrand() for integral in form.integrals())
+            (scalar,) = scalars_of(total)
+            scalars += _factors(scalar, *form.arguments()) if linear else [scalar]
+        if len(rules) > 1:
+            raise Unsupported("the loads have different quadrature rules")
+        degree, scheme = rules.pop() if rules else (0, "default")
+        return cls(scalars, degree, linear, scheme)
+
+
+def _factors(scalar: Expr, psi: ufl.Argument) -> list[Expr]:
+    """Return the factor of each component of `psi` in a scalar that is linear in it."""
+    indices = list(np.ndindex(psi.ufl_shape))
+    factors: dict[Expr, list[Expr]] = {}  # of the nodes that hold psi
+    for node in post_order([scalar]):
+        symbol, index = component(node)
+        if isinstance(symbol, ufl.Argument):
+            factors[node] = [ufl.as_ufl(int(i == index)) for i in indices]
+        elif any(operand in factors for operand in node.ufl_operands):
+            if isinstance(node, ufl.classes.Grad):
+                raise Unsupported("a load holds the gradient of the test function")
+            operands = [factors.get(o, [o] * len(indices)) for o in node.ufl_operands]
+            factors[node] = [type(node)(*each) for each in zip(*operands, strict=True)]
+    return factors.get(scalar, [ufl.zero()] * len(indices))
+
+
+def _rule(form: ufl.Form) -> tuple[int, str]:
+    """Return the quadrature degree and scheme that FFCx would take."""
+    metadata = form.integrals()[0].metadata()
+    scheme = metadata.get("quadrature_rule", "default")
+    special = scheme not in _SCHEMES or set(metadata) - {"quadrature_degree", "quadrature_rule"}
+    for integral in form.integrals():
+        if (integral.integral_type(), integral.subdomain_id()) != ("cell", "everywhere"):
+            raise Unsupported("a form integrates over facets or part of the mesh")
+        if special or integral.metadata() != metadata:
+            raise Unsupported("a form has a special quadrature rule")
+    if metadata.get("quadrature_degree", -1) >= 0:
+        return metadata["quadrature_degree"], scheme
+    data = compute_form_data(form, do_apply_function_pullbacks=True, do_apply_integral_scaling=True)
+    integrals = [integral for group in data.integral_data for integral in group.integrals]
+    degrees = [int(np.max(i.metadata()["estimated_polynomial_degree"])) for i in integrals]
+    return max(degrees, default=0), scheme
+
+
+class Quadrature:
+    """A rule on this rank's cells, with the basis and the geometry at its points.
+
+    Attributes:
+        basis: Values, then reference derivatives, of shape (1 + d, points, nodes).
+        collocated: Whether the points are the nodes. Point q is then node q.
+        jacobians: Of shape (cells, points, d, d), with one point if the cells are affine.
+        volumes: The sizes of their determinants.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, degree: int, scheme: str = "default") -> None:
+        mesh, field = space.mesh, space.element.basix_element
+        self.cells = np.arange(owned_cells(mesh))
+        self.dofmap = np.ascontiguousarray(space.dofmap.list[: len(self.cells)], dtype=np.int32)
+        element, nodes = cell_geometry(mesh, self.cells)
+
+        points, weights = basix.make_quadrature(element.cell_type, degree, _SCHEMES[scheme])
+        gaps, order = scipy.spatial.KDTree(points).query(field.points)
+        self.collocated = len(points) == len(order) and bool(gaps.max() < 1e-13)
+        self.points: Array = np.asarray(points)[order if self.collocated else ...]
+        self.weights: Array = np.asarray(weights)[order if self.collocated else ...]
+        self.basis: Array = field.tabulate(1, self.points)[..., 0]
+        if self.collocated:
+            self.basis[0] = np.eye(len(order))
+
+        self.affine = is_simplex(mesh) and element.degree == 1
+        slopes = element.tabulate(1, self.points[:1] if self.affine else self.points)[1:, ..., 0]
+        self.jacobians = np.einsum("cni,kqn->cqik", nodes, slopes, optimize=True)
+        self.volumes = np.ascontiguousarray(abs(np.linalg.det(self.jacobians)))

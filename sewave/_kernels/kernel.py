@@ -1,0 +1,132 @@
+"""Assembly of all lanes in one pass over the cells, by C generated from the UFL."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from sewave._base.checks import Array
+from sewave._base.jit import Tabulator
+from sewave._base.native import toolchain
+from sewave._kernels.integrands import Integrands, Quadrature
+from sewave._kernels.library import (
+    c_library,
+    check_arithmetic,
+    defines,
+    source,
+    tables,
+    vector_width,
+)
+from sewave._kernels.printer import Printer
+from sewave._mesh.layout import Layout, address, zeros
+
+
+class Kernel:
+    """An assembler of cell integrals. What depends on space alone is tabulated when it is made.
+
+    Each input is a Function on the layout's nodes, of any number of components, or a Constant.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        integrands: Integrands,
+        rule: Quadrature,
+        inputs: Sequence[Expr],
+        kinds: Mapping[Expr, str],
+        lanes: int,
+    ) -> None:
+        self._layout, self._lanes, self._width = layout, lanes, vector_width(lanes)
+        tools = toolchain()
+        check_arithmetic(tools)
+        printer = Printer(integrands.scalars, kinds, tools.width)
+        self._fields = {inputs.index(s): math.prod(s.ufl_shape) for s, _ in printer.fields}
+        self._rows = [(inputs.index(s), row) for s, row in printer.fields + printer.increments]
+        self._constants = printer.constants
+        self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
+
+        slopes, neighbours = _slopes(rule)
+        split = _split_basis(rule) if self._outputs else ""
+        sizes = {
+            "DIM": rule.points.shape[1],
+            "COMPONENTS": layout.components,
+            "NODES": rule.basis.shape[2],
+            "POINTS": len(rule.weights),
+            "PART": self._width,
+            "BLOCK": _block(len(rule.weights)) if printer.uses_sines else 1,
+            "SPLIT": int(bool(split)),
+            "TERMS": slopes.shape[2],
+            "AFFINE": int(rule.affine),
+            "COLLOCATED": int(rule.collocated),
+            "FIELDS": len(printer.fields),
+            "STRIDES": "".join(f"{math.prod(s.ufl_shape)}, " for s, _ in printer.fields),
+            "INCREMENTS": len(printer.increments),
+            "COLUMNS": len(printer.tabulated),
+            "OUTPUTS": self._outputs,
+        }
+        definitions = defines(sizes) + split + source("functions.h") + printer.code
+        self._assemble = c_library("cells.c", tools.width, definitions).assemble
+
+        table = inverses = np.empty(0)
+        if printer.tabulated:
+            expression = ufl.as_vector(printer.tabulated)
+            table = Tabulator(layout.space.mesh, expression, rule.points)(rule.cells)
+        if printer.uses_gradients:
+            inverses = np.linalg.inv(rule.jacobians)
+        tested = self._outputs and not rule.collocated
+        weights = rule.weights * rule.basis[0].T if tested else rule.weights
+        reference = (rule.basis[0], slopes, neighbours, weights)
+        cells = (rule.dofmap, rule.volumes, inverses, table)
+        self._arrays = [np.ascontiguousarray(array) for array in (*reference, *cells)]
+        self._mesh = [len(rule.cells), *map(address, self._arrays)]
+
+    def __call__(self, batches: Sequence[Array]) -> list[Array]:
+        """Assemble, given a batch for each input."""
+        layout, lanes = self._layout, self._lanes
+        local = list(batches)
+        for k, components in self._fields.items():
+            local[k] = layout.ghosted(batches[k], components)
+        rows = layout.local_rows if self._outputs else 1
+        outputs = [zeros(rows, lanes) for _ in range(self._outputs or 1)]
+        constants = np.array([s.value[index] for s, index in self._constants], dtype=float)
+        starts = [address(local[k]) + 8 * lanes * row for k, row in self._rows]
+        addresses = np.array([*starts, *map(address, outputs)], dtype=np.uintp)
+        self._assemble(*self._mesh, address(constants), lanes // self._width, address(addresses))
+        if self._outputs:
+            return [layout.summed(output) for output in outputs]
+        return [layout.total(outputs[0][0])]
+
+
+def _block(points: int) -> int:
+    """Return how many points to take at a time: enough to keep the CPU busy, with few to spare."""
+    return min(points, min((3, 4, 5), key=lambda block: -points % block))
+
+
+def _split_basis(rule: Quadrature) -> str:
+    """Return the tables of cells.c's SPLIT, or nothing if they would save no work."""
+    basis = rule.basis[0]
+    if rule.collocated or len(basis) > 6:
+        return ""
+    # Values that differ by round-off become one, so that the compiler can share their products.
+    flat = basis.ravel()
+    basis = flat[np.isclose(flat[:, None], flat, 0, 1e-15).argmax(axis=1)].reshape(basis.shape)
+    common = np.sort(basis, axis=1)[:, 1]
+    rest = basis - common[:, None]
+    if np.count_nonzero(rest) > len(basis):
+        return ""
+    return tables({"COMMON": common, "REST": rest, "RULE": rule.weights})
+
+
+def _slopes(rule: Quadrature) -> tuple[Array, np.ndarray]:
+    """Return the basis's derivatives, and their nodes if only some of them count.
+
+    At a node of a quadrilateral or a hexahedron, only the nodes on a line through it do.
+    """
+    slopes = rule.basis[1:]
+    if not rule.collocated:
+        return slopes, np.empty(0, dtype=np.int32)
+    terms = (abs(slopes) > 1e-10).sum(axis=2).max()
+    neighbours = np.argsort(-abs(slopes), axis=2)[..., :terms]
+    return np.take_along_axis(slopes, neighbours, axis=2), neighbours.astype(np.int32)

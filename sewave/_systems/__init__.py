@@ -1,0 +1,1 @@
+"""An equation in space, as matrices and loads that act on batches."""

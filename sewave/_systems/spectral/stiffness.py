@@ -1,0 +1,123 @@
+"""The stiffness matrix as an action, by sum factorisation."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from sewave._base import native
+from sewave._base.checks import Array
+from sewave._kernels.library import c_library, defines, tables, vector_width
+from sewave._mesh.layout import Layout, address, empty
+from sewave._systems.spectral.cells import Cells
+from sewave._systems.spectral.pool import Pool
+
+
+class Stiffness:
+    """K times a batch, with samples in the vector lanes or, for one sample, cells.
+
+    Args:
+        cells: The cells.
+        layout: The rows of a batch.
+        pool: Of batches with ghost rows.
+        moduli: The shear modulus of a scalar field, (lam, shear), or the lower triangle of Voigt's
+            matrix. Each is of shape (cells, points, lanes), with 1 where it does not vary.
+        springs: A diagonal to add, as (local nodes, lanes or 1), or None.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        layout: Layout,
+        pool: Pool,
+        moduli: Sequence[Array],
+        springs: Array | None = None,
+    ) -> None:
+        self._cells, self._layout, self._pool, lanes = cells, layout, pool, pool.lanes
+        self._shear, self._springs = moduli[-1], springs
+        by_cells = lanes == 1
+        width = native.toolchain().width if by_cells else vector_width(lanes)
+        self._group = width if by_cells else 1
+        _, points, sets = np.broadcast_shapes(
+            cells.volumes[..., None].shape, *(modulus.shape for modulus in moduli)
+        )
+        switches = {
+            "DIM": cells.dim,
+            "COMPONENTS": layout.components,
+            "N": len(cells.derivative),
+            "POINTS": len(cells.weights),
+            "MODULI": len(moduli),
+            "ALIGNED": cells.slopes.shape[2] == cells.dim,
+            "CURVED": cells.slopes.shape[1] > 1,
+            "VARYING": points > 1,
+            "PER_LANE": sets > 1,
+            "BY_CELLS": by_cells,
+        }
+        head = defines({name: int(value) for name, value in switches.items()})
+        self._product = c_library("../spectral/stiffness.c", width, head + _tables(cells)).product
+
+        dofmap = self._grouped(cells.dofmap, "edge")
+        reach = np.maximum.accumulate(dofmap.max(axis=(1, 2)) + 1, dtype=np.int32)
+        reach[-1:] = cells.nodes
+        table = self._table(cells, moduli, points, sets, min(sets, width))
+        springs = None if springs is None else np.ascontiguousarray(springs)
+        self._arrays = [dofmap, reach, self._grouped(cells.slopes, "edge"), table, springs]
+        self._arguments = (
+            len(dofmap),
+            *(None if array is None else address(array) for array in self._arrays),
+            1 if springs is None else springs.shape[1],
+            max(lanes // width, 1),
+        )
+
+    def __call__(self, batch: Array) -> Array:
+        """Return the product. Collective."""
+        layout = self._layout
+        local, product = layout.ghosted(batch), self._pool.empty()
+        if not self._cells.count:
+            product[:] = 0.0
+        self._product(*self._arguments, address(local), address(product))
+        return layout.summed(product)
+
+    def rough_diagonal(self) -> Array:
+        """Return about the diagonal of a scalar wave with the last modulus. Collective."""
+        cells, layout = self._cells, self._layout
+        size, entries = len(cells.derivative), cells.slopes.shape[2]
+        weights = cells.weights.reshape(size, -1).sum(axis=1)
+        along = weights @ cells.derivative**2 / weights
+        lines = along[np.indices((size,) * cells.dim).reshape(cells.dim, -1).T]
+        slopes = np.add.reduceat(cells.slopes**2, np.arange(0, entries, entries // cells.dim), 2)
+        diagonal = cells.lumped((slopes * lines).sum(axis=2, keepdims=True) * self._shear)
+        if self._springs is not None:
+            diagonal = diagonal + self._springs
+        return layout.summed(np.repeat(diagonal, layout.components, axis=0))
+
+    def _table(
+        self, cells: Cells, moduli: Sequence[Array], points: int, sets: int, width: int
+    ) -> Array:
+        """Return the moduli times the volumes, in the order in which the kernel reads them."""
+        volumes = cells.volumes * cells.weights if points > 1 else cells.volumes
+        shape = (cells.count, sets // width, points, len(moduli), width)
+        table = empty(int(np.prod(shape)), 1).reshape(shape)
+        for k, modulus in enumerate(moduli):
+            vectors = (sets // width, width) if modulus.shape[2] > 1 else (1, 1)
+            split = modulus.reshape(*modulus.shape[:2], *vectors)
+            np.multiply(split.swapaxes(1, 2), volumes[:, None, :, None], out=table[:, :, :, k])
+        return table if self._group == 1 else self._grouped(table, "constant")
+
+    def _grouped(self, values: np.ndarray, padding: Literal["edge", "constant"]) -> np.ndarray:
+        """Return (cells, ...) as (groups, ..., cells of a group), with the last group filled up."""
+        if missing := -len(values) % self._group:
+            values = np.pad(values, [(0, missing)] + [(0, 0)] * (values.ndim - 1), padding)
+        groups = values.reshape(len(values) // self._group, self._group, *values.shape[1:])
+        return np.ascontiguousarray(np.moveaxis(groups, 1, -1))
+
+
+def _tables(cells: Cells) -> str:
+    """Split the derivative and its transpose into their actions on even and on odd values."""
+    both = np.array([cells.derivative, cells.derivative.T])
+    size = len(cells.derivative)
+    half, rest = size // 2, size - size // 2
+    even = (both + both[..., ::-1])[:, :rest, :rest] / 2
+    even[..., half:] = both[:, :rest, half:rest]
+    odd = (both - both[..., ::-1])[:, :rest, :half] / 2
+    return tables({"EVEN": even, "ODD": odd, "WEIGHTS": cells.weights})
