@@ -59,6 +59,7 @@ nav:
       - api.md
       - structures.md
       - meshes.md
+      - records.md
       - noise.md
       - statistics.md
       - method.md
