@@ -32,7 +32,7 @@ class Diagonals:
         self._pool, self._lanes = pool, pool.lanes
         lanes, width = pool.lanes, native.toolchain().width
         definitions = defines({"LANES": lanes, "PERIOD": math.lcm(lanes, 4 * width)})
-        self._library = c_library("../spectral/diagonal.c", width, definitions)
+        self._library = c_library("diagonal.c", width, definitions)
 
     def sum(self, terms: Sequence[Term]) -> Array:
         """Return the sum as a new batch."""

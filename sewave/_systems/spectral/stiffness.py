@@ -54,7 +54,7 @@ class Stiffness:
             "BY_CELLS": by_cells,
         }
         head = defines({name: int(value) for name, value in switches.items()})
-        self._product = c_library("../spectral/stiffness.c", width, head + _tables(cells)).product
+        self._product = c_library("stiffness.c", width, head + _tables(cells)).product
 
         dofmap = self._grouped(cells.dofmap, "edge")
         reach = np.maximum.accumulate(dofmap.max(axis=(1, 2)) + 1, dtype=np.int32)
