@@ -13,8 +13,14 @@ from sewave._spectra.linear import Factor, LinearSystem
 _SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
 # Shares of x diag(K) x. Below the first, round-off in K shows in x K x; the second is no strain.
 _DOUBTFUL, _RIGID = 1e-12, 1e-20
+_CANCELLED = 1e-13  # share of the springs' own size that is round-off in their energy
 _ALWAYS_DENSE = 400  # unknowns
 _FIRST = 10  # modes: more than the rigid ones
+_MOST = (64, 256)  # modes that are affordable, on the largest and on the smallest meshes
+_UNSTABLE = (
+    "the problem is unstable: its drift pushes away from rest harder than its stiffness pulls "
+    "back, so it has no modes and no stationary response"
+)
 
 
 class Eigensolver(ExitStack):
@@ -36,13 +42,11 @@ class Eigensolver(ExitStack):
         self._shift = _SHIFT * traces[0] / traces[1]
         shifted = system.matrices["stiffness"] + self._shift * system.matrices["mass"]
         self._factor = self.enter_context(Factor(system.petsc(shifted)))
+        # This shows only eigenvalues below -shift. `_sharpened` meets the others.
         if not self._factor.is_positive():
             self.close()
-            raise ValueError(
-                "the problem is unstable: its drift pushes away from rest harder than its "
-                "stiffness pulls back, so it has no modes and no stationary response"
-            )
-        self.affordable = int(np.clip(1e7 / system.size, 64, 256))
+            raise ValueError(_UNSTABLE)
+        self.affordable = int(np.clip(1e7 / system.size, *_MOST))
         self._mass = system.petsc(system.matrices["mass"])
         self.callback(self._mass.destroy)
         self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
@@ -154,9 +158,19 @@ class Eigensolver(ExitStack):
         return values
 
     def _sharpened(self, vector: Array, rough: float, scale: float) -> float:
-        """Tell a rigid motion from a slender part's bending, by integrating its strains."""
-        value = self._system.stiffness_of(vector)
-        if value < max(_RIGID * scale, abs(rough) / 100):
+        """Tell a rigid motion from slender bending or a weak drift, by integrating its energy."""
+        system = self._system
+        value = system.stiffness_of(vector)
+        round_off = _RIGID * scale
+        if "springs" in system.matrices:
+            springs = abs(system.diagonal("springs")) @ vector**2
+            round_off += _CANCELLED * system.layout.comm.allreduce(springs)
+        # No vector's quotient is below the lowest eigenvalue, so a negative one is proof,
+        # however inexact the vector is.
+        if value < -round_off:
+            raise ValueError(f"{_UNSTABLE} (one mode has omega^2 = {value:.3g})")
+        # The matrix's round-off leaves a little strain in a rigid mode, but far less than `rough`.
+        if value < max(round_off, abs(rough) / 100):
             return 0.0
         if abs(value - rough) > value / 2:
             warn_of_run(

@@ -47,7 +47,8 @@ class LinearSystem:
     Attributes:
         free: The owned rows that no support holds.
         size: Their number on all ranks.
-        matrices: This rank's cells' part of "mass", "stiffness" and any "damping".
+        matrices: This rank's cells' part of "mass", "stiffness", any "damping", and any
+            "springs", which are the drift's slope.
     """
 
     def __init__(self, equation: Equation, advice: str, damped: bool = False) -> None:
@@ -75,7 +76,7 @@ class LinearSystem:
             self.matrices["springs"] = operators.matrix("jacobian")
             if not self._is_symmetric("springs"):
                 raise ValueError(f"the drift's stiffness is not symmetric: {advice}")
-            self.matrices["stiffness"] = self.matrices["stiffness"] - self.matrices.pop("springs")
+            self.matrices["stiffness"] = self.matrices["stiffness"] - self.matrices["springs"]
 
     def apply(self, name: str, batch: Array) -> Array:
         """Return a matrix times a batch, which may move the supports."""

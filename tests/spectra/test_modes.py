@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from problems.beams import bar, deep_beam, steel
 from problems.materials import block, quiet
 
@@ -85,6 +86,29 @@ def test_a_free_body_has_all_its_rigid_and_double_modes():
 def test_modes_of_a_spread_mesh(mpirun):
     source = "from test_modes import *\nfor n in 1, 8: assert_free_square(MPI.COMM_WORLD, n)"
     mpirun(2, source)
+
+
+@pytest.mark.parametrize("cells", [100, 1000])
+def test_a_weak_drift_on_a_free_steel_rod_is_no_rigid_motion(cells):
+    mesh = dmesh.create_unit_interval(MPI.COMM_SELF, cells)
+    metal = sewave.Material(0, 210e9, 7850, rayleigh=(1, 0))
+    slope = fem.Constant(mesh, -4.0)
+    loads = dict(drift=lambda u, t: 7850 * slope * u, diffusion=lambda u, t: 1)
+    problem = sewave.Problem(mesh, metal, scalar=True, clamped=False, **loads)
+    assert sewave.natural_modes(problem, 1).frequencies == pytest.approx([1 / np.pi], rel=1e-6)
+    slope.value = 0
+    assert sewave.natural_modes(problem, 1).frequencies == [0]
+    slope.value = 4
+    for solver in sewave.natural_modes, sewave.stationary_response:
+        with pytest.raises(ValueError, match=r"unstable.*omega\^2 = -4\)"):
+            solver(problem)
+
+
+def test_stiff_oblique_springs_leave_a_rigid_motion_across_them():
+    along = ufl.as_vector([0.6, 0.8])
+    springs = dict(drift=lambda u, t: -1e12 * ufl.dot(ufl.outer(along, along), u), clamped=False)
+    modes = sewave.natural_modes(sewave.Problem(block([1, 1], [2, 2]), steel(), **springs), 2)
+    assert modes.frequencies[0] == 0 < modes.frequencies[1]
 
 
 def test_what_has_no_modes_is_refused():
