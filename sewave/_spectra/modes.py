@@ -54,6 +54,12 @@ def natural_modes(problem: Problem, count: int = 6) -> Modes:
     Supports are held still, and loads and damping are left out, so an absorbing boundary is free.
     A drift that is linear in u, such as an elastic foundation, counts as stiffness.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 20)
+        >>> string = sewave.Problem(mesh, sewave.Material(0, 1), scalar=True, degree=2)
+        >>> sewave.natural_modes(string, 3).frequencies.round(3).tolist()
+        [0.5, 1.0, 1.5]
+
     Args:
         problem: The structure, which may be free.
         count: The number of modes, rigid ones included.
@@ -61,7 +67,8 @@ def natural_modes(problem: Problem, count: int = 6) -> Modes:
     Raises:
         ValueError: If the stiffness is nonlinear, random, unstable or changes with time.
     """
-    equation, count = equation_of(problem), integer("count", count)
+    equation = equation_of(problem)
+    count = integer("count", count)
     if equation.layer is not None:
         raise ValueError("an absorbing layer has no natural modes: state the Problem without it")
     advice = "natural_modes needs a Problem without that part, or with a fixed linear one"

@@ -34,7 +34,8 @@ class Oscillators:
         )
         self.poles, shapes = scipy.linalg.eig(self._state)
         self._out = shapes[: len(values)] / self._scale[:, None]
-        self._in = np.linalg.inv(shapes)[:, len(values) :]
+        self._inverse = np.linalg.inv(shapes)
+        self._in = self._inverse[:, len(values) :]
 
     def respond(self, frequencies: Array, loads: np.ndarray) -> np.ndarray:
         """Return the complex amplitudes under harmonic loads, a column for each frequency."""
@@ -62,3 +63,26 @@ class Oscillators:
         mixed = np.outer(self.values, self._rates) + np.outer(self._rates, self.values)
         qq = noise / (gaps**2 / rates + mixed)
         return np.block([[qq, qq * gaps / rates], [-qq * gaps / rates, qq * mixed / rates]])
+
+    def first_moment(self, covariance: Array) -> Array:
+        """Return the integral of omega times the spectral matrix of q, given `covariance`.
+
+        For the state matrix A, the spectrum is (i omega - A)^-1 P and its adjoint. The integral of
+        omega times that is A log(-A) P / pi and its transpose, in the rows where no noise enters.
+        """
+        count = len(self.values)
+        with_q = covariance[:, :count]
+        images = self.poles * np.log(-self.poles)
+        if self.uncoupled:
+            # A function of a 2 x 2 matrix is the line through its values at the two poles.
+            fast, slow = np.split(self.poles, 2)
+            at_fast, at_slow = np.split(images, 2)
+            slope = 1 + np.log(-(fast + slow) / 2)  # the limit at critical damping
+            apart = abs(fast - slow) > 1e-6 * abs(fast)
+            np.divide(at_fast - at_slow, fast - slow, where=apart, out=slope)
+            offset = at_slow - slope * slow
+            half = offset[:, None] * with_q[:count] + slope[:, None] * with_q[count:]
+        else:
+            scale = np.r_[self._scale, np.ones(count)]
+            half = (self._out * images) @ (self._inverse @ (scale[:, None] * with_q))
+        return (half + half.T).real / np.pi

@@ -23,6 +23,12 @@ def stable_step(problem: Problem, scheme: Scheme) -> float:
     drift that stiffens the solid shortens it, by its slope at u = 0 and t = 0. Random fields count
     as zero, so leave a margin for the samples that are faster.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 20)
+        >>> string = sewave.Problem(mesh, sewave.Material(0, 1), scalar=True, spectral=True)
+        >>> round(sewave.stable_step(string, sewave.Verlet()), 3)  # a wave crosses one cell
+        0.05
+
     Args:
         problem: The problem.
         scheme: Such as `Verlet()` or `LaxWendroff()`.

@@ -21,7 +21,7 @@ from sewave._spectra.linear import LinearSystem
 from sewave._spectra.loads import ADVICE, RandomLoads, check_stationary, random_loads
 from sewave._spectra.outputs import Outputs, real_parts
 from sewave._spectra.reduction import MARGIN, Reduced
-from sewave._spectra.white import white_mean_squares
+from sewave._spectra.white import sum_white_noise
 
 _SHOWN_MODES = 200  # the most whose peaks the chosen frequencies resolve under white noise
 _AT_ONCE = 2048  # frequencies
@@ -116,9 +116,9 @@ def stationary_response(
     unsettled: set[str] = set()
     with Eigensolver(system) as solver:
         if loads.white.shape[1]:
-            white, variances, unsettled = white_mean_squares(system, solver, loads, outputs)
-            parts.append(white)
-            ends += [0.0, _highest_shown(solver.values, variances, system.size)]
+            white, unsettled = sum_white_noise(system, solver, loads, outputs)
+            parts.append(white.mean_squares)
+            ends += [0.0, _highest_shown(solver.values, white.variances, system.size)]
             beyond = [] if given is None else [given.max()]
         band = min(ends), max(ends + beyond)
         model = _model(system, solver, loads, band)

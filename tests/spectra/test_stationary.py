@@ -199,6 +199,20 @@ def test_the_small_system_solves_its_equations(seed, coupled, power):
     assert abs(flow + flow.T + noise).max() < 1e-7 * noise.max()
 
 
+@pytest.mark.parametrize("damping", [[[0.1, 0], [0, 6]], [[9, 0], [0, 1]], [[1, 0.5], [0.5, 2]]])
+def test_the_first_moment_under_white_noise_is_its_integral(damping):
+    """The modes are lightly damped, critically damped, overdamped and coupled."""
+    system = oscillators.Oscillators(np.array([4.0, 9.0]), np.array(damping, float))
+    loads = np.array([[1.0], [-2.0]])
+
+    def integrand(omega):
+        q = np.linalg.solve(np.diag(system.values - omega**2) + 1j * omega * system.damping, loads)
+        return omega * (q @ q.conj().T).real / np.pi
+
+    exact, _ = scipy.integrate.quad_vec(integrand, 0, np.inf)
+    assert system.first_moment(system.covariance(loads)) == pytest.approx(exact, rel=1e-6)
+
+
 def test_white_noise_and_a_signal_add_and_springs_count():
     options = dict(clamped=False, rayleigh=(0.3, 0))
     problem = bar(1, drift=lambda u, t: 9 * (HUM(t) - u), diffusion=lambda u, t: 2, **options)
