@@ -101,7 +101,8 @@ def sum_white_noise(
         return now, set(now.mean_squares.nodes)
     warn_of_run(
         f"white noise reaches modes beyond the lowest {count}, so the RMS of "
-        f"{sorted(unsettled - {'v'})} has not settled, and may grow as the mesh is refined: {advice}"
+        f"{sorted(unsettled - {'v'})} has not settled, and may grow as the mesh is "
+        f"refined: {advice}"
     )
     return now, unsettled
 
