@@ -17,10 +17,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from sewave._base.errors import warn_of_run
 from sewave._base.files import whole_file
+from sewave._base.parallel import wait_until
 from sewave._sampling.digest import Description, differences
 from sewave._sampling.tally import Moments, Tally
 
@@ -28,6 +31,7 @@ FORMAT_VERSION = 2
 _FORMATS = (1, 2)  # which differ in the identity alone
 _INTERVAL = 2.0  # seconds between saves, or longer if writing would take over a tenth of the time
 _COPIES = 2  # a writer keeps its part before the last too, in case the last gets damaged
+_LAG = 5.0  # seconds that a network file system may take to show a new file
 
 
 class _Part(NamedTuple):
@@ -135,6 +139,50 @@ class Checkpoint:
                 )
             if part:
                 yield part
+
+
+def check_shared(comm: MPI.Comm, folder: object) -> None:
+    """Refuse a folder that some ranks lack, or that is another one on their host. Collective."""
+    if len(set(comm.allgather(folder is None))) > 1:
+        raise ValueError("all ranks must pass the same checkpoint, but some pass none")
+    names = comm.allgather(os.fspath(folder) if isinstance(folder, str | os.PathLike) else "")
+    if comm.size == 1 or not all(names):  # `Checkpoint` refuses what is not a path
+        return
+    apart = _ranks_apart(comm, Path(names[comm.rank]))
+    if refused := [rank for rank in apart if names[rank] == names[0]]:
+        who = ", ".join(f"rank {rank} on {apart[rank]}" for rank in refused[:4])
+        more = f" and {len(refused) - 4} more" if len(refused) > 4 else ""
+        raise ValueError(
+            f"the checkpoint folder {names[0]} is not shared: what rank 0 writes there is not seen "
+            f"by {who}{more}, whose work would be lost. Use a file system that all hosts share"
+        )
+    if apart:
+        warn_of_run(
+            f"the ranks name {len(set(names))} different checkpoint folders, but a run resumes "
+            "only from the first rank's: if it is killed, the others' samples will run again"
+        )
+
+
+def _ranks_apart(comm: MPI.Comm, folder: Path) -> dict[int, str]:
+    """Return the ranks that do not see a file that rank 0 puts in its folder, with their hosts."""
+    mark = None
+    if comm.rank == 0:
+        with suppress(OSError):  # `resume` says what is wrong, if it has to write at all
+            folder.mkdir(parents=True, exist_ok=True)
+            name = f"part-{secrets.token_hex(6)}.draft"
+            (folder / name).touch()
+            mark = name
+    mark = comm.bcast(mark)
+    if mark is None:
+        return {}
+    with suppress(OSError):  # this makes an NFS client forget that the folder was missing
+        folder.mkdir(parents=True, exist_ok=True)
+    deadline = time.monotonic() + _LAG
+    wait_until(lambda: os.path.exists(folder / mark) or time.monotonic() > deadline)
+    hosts = comm.allgather(None if os.path.exists(folder / mark) else MPI.Get_processor_name())
+    if comm.rank == 0:
+        _remove(folder / mark)
+    return {rank: host for rank, host in enumerate(hosts) if host is not None}
 
 
 def holds_format_1(folder: object) -> bool:

@@ -1,10 +1,11 @@
 """Running samples on groups of ranks, and reducing what they give."""
 
 import math
-import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -12,13 +13,13 @@ from mpi4py import MPI
 import numpy as np
 
 from sewave._base.checks import integer, positive
-from sewave._base.errors import warn_of_run
+from sewave._base.errors import RunWarning, warn_of_run
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, large, merged, together, wait_until
 from sewave._base.progress import Meter, Progress
 from sewave._model.problem import Problem, equation_of
 from sewave._noise.path import BrownianPath
-from sewave._sampling.checkpoint import FORMAT_VERSION, Checkpoint, holds_format_1
+from sewave._sampling.checkpoint import FORMAT_VERSION, Checkpoint, check_shared, holds_format_1
 from sewave._sampling.digest import Description, differences
 from sewave._sampling.dispatch import Dispatcher
 from sewave._sampling.identity import Describe, Identity
@@ -123,7 +124,7 @@ class Sampler:
 
         It also refuses ranks whose runs differ.
         """
-        self._compare_folders(folder)
+        check_shared(self.comm, folder)
         kinds = {FORMAT_VERSION: Identity}
         if self.comm.bcast(self.comm.rank == 0 and holds_format_1(folder)):
             kinds[1] = Identity1
@@ -146,17 +147,6 @@ class Sampler:
         with together(self.comm):
             store = None if folder is None else Checkpoint(folder, identity)
         return store
-
-    def _compare_folders(self, folder: object) -> None:
-        """Refuse a checkpoint on only some ranks, and warn of different folders."""
-        if len(set(self.comm.allgather(folder is None))) > 1:
-            raise ValueError("all ranks must pass the same checkpoint, but some pass none")
-        path = os.path.realpath(folder) if isinstance(folder, str | os.PathLike) else None
-        if len(paths := set(self.comm.allgather(path)) - {None}) > 1:
-            warn_of_run(
-                f"the ranks name {len(paths)} different checkpoint folders, but a run resumes only "
-                "from the first rank's: if it is killed, the others' samples will run again"
-            )
 
     def resources(self, samples: int, engines: int = 1) -> Resources:
         """Return what each of some engines that live side by side can plan with. Not collective."""
@@ -189,11 +179,15 @@ class Sampler:
             missing = large(comm).bcast(np.setdiff1d(wanted, stored.samples), root)
             batches = [missing[k : k + lanes] for k in range(0, len(missing), lanes)]
             report = _Report(self.meter, batches, self._groups, ticks)
+            queue = None
+            if leaders:
+                names = leaders.gather(f"rank {comm.rank} on {MPI.Get_processor_name()}")
+                silent = partial(report.silent, names, checkpoint)
+                queue = Dispatcher(leaders, len(batches), report.finished, silent)
             with together(comm):
                 if comm.rank == root:
                     report.begin(len(wanted), len(wanted) - len(missing), cost)
-                queue = leaders and Dispatcher(leaders, len(batches), report.finished)
-                tally = self._loop(work, batches, queue or None, checkpoint, report)
+                tally = self._loop(work, batches, queue, checkpoint, report)
             if leaders:
                 tally = merged(leaders, tally, Tally.merge)
         with together(comm):
@@ -213,11 +207,19 @@ class Sampler:
     ) -> Tally:
         """Work until no batch is left. Only the first rank of a group has a queue."""
         tally, errors = Tally(), report.errors
+        unsaved = False
 
         def tick() -> None:
             if queue:
-                queue.serve()
+                queue.tick()
                 report.tick()
+
+        def save(at_once: bool = False) -> None:
+            nonlocal unsaved
+            if checkpoint and unsaved and (at_once or checkpoint.due()):
+                unsaved = False
+                with report.deferring_errors():
+                    checkpoint.save(tally)
 
         batch = self._follow(queue.first() if queue else None)
         while batch is not None:
@@ -225,15 +227,15 @@ class Sampler:
                 part = work(batches[batch], tick)
                 if queue:
                     tally.merge(part)
-                    if checkpoint and checkpoint.due():
-                        checkpoint.save(tally)
+                    unsaved = True
+                    save()
             except (Exception, SystemExit) as error:
                 errors.append(error)
-            batch = self._follow(queue.after(None if errors else batch) if queue else None)
+            # A rank also saves while it waits, as the answer never comes if the link has died.
+            batch = self._follow(queue.after(None if errors else batch, save) if queue else None)
         if queue:
-            if checkpoint and tally.chunks:
-                checkpoint.save(tally)
-            wait_until(queue.serve)
+            save(at_once=True)
+            queue.finish()
         if errors:
             raise errors[0]
         return tally
@@ -256,7 +258,7 @@ class Sampler:
 
 
 class _Report:
-    """Tells a meter of the batches, on the rank that hands them out.
+    """Tells the user of the batches, on the rank that hands them out.
 
     Other ranks report only whole batches, so they are taken to step at this rank's pace.
 
@@ -274,7 +276,7 @@ class _Report:
         self.errors: list[BaseException] = []
 
     def begin(self, samples: int, stored: int, cost: float) -> None:
-        with self._deferring_errors():
+        with self.deferring_errors():
             self._meter.begin(samples, stored, cost)
 
     def tick(self) -> None:
@@ -291,12 +293,28 @@ class _Report:
         if (following := next(self._waiting, None)) is not None:
             self._started[following] = self._clock
         if not self.errors:
-            with self._deferring_errors():
+            with self.deferring_errors():
                 self._meter.advance(len(self._batches[batch]))
 
+    def silent(
+        self, names: list[str], checkpoint: Checkpoint | None, silences: dict[int, float]
+    ) -> None:
+        who = ", ".join(f"{names[group]} for {s:.0f} s" for group, s in silences.items())
+        advice = (
+            "Finished samples are kept in the checkpoint, so you can end the job and run it again"
+            if checkpoint
+            else "There is no checkpoint, so ending the job loses the finished samples"
+        )
+        message = f"silent ranks: {who}. A host or link may be down; the run waits. {advice}"
+        try:
+            warn_of_run(message)
+        except RunWarning as error:  # a filter has made it an error, which needs all ranks to raise
+            print(f"sewave: {message}", file=sys.stderr, flush=True)
+            self.errors.append(error)
+
     @contextmanager
-    def _deferring_errors(self) -> Iterator[None]:
-        """Keep what the user's function raises for later: now it would leave a rank unanswered."""
+    def deferring_errors(self) -> Iterator[None]:
+        """Keep what the block raises for later: now it would leave a rank unanswered."""
         try:
             yield
         except BaseException as error:

@@ -103,6 +103,7 @@ def test_exits_and_uneven_checkpoints_reach_every_rank(mpirun, tmp_path):
         with pytest.raises(ValueError, match="same checkpoint"):
             import ufl
             sewave.multilevel(lambda _: spread, lambda u, v: u[0] * ufl.dx, 1.0, 2, 1.0, **uneven)
+        sewave._sampling.checkpoint._LAG = 0.1
         with pytest.warns(RuntimeWarning, match="2 different checkpoint folders"):
             sewave.monte_carlo(alone, 1.0, 2, 2, checkpoint=f"{{folder}}/{{world.rank}}")
         """,
