@@ -27,8 +27,8 @@ from sewave._base.parallel import wait_until
 from sewave._sampling.digest import Description, differences
 from sewave._sampling.tally import Moments, Tally
 
-FORMAT_VERSION = 2
-_FORMATS = (1, 2)  # which differ in the identity alone
+FORMAT_VERSION = 3
+_FORMATS = (1, 2, 3)  # which differ in the identity alone
 _INTERVAL = 2.0  # seconds between saves, or longer if writing would take over a tenth of the time
 _COPIES = 2  # a writer keeps its part before the last too, in case the last gets damaged
 _LAG = 5.0  # seconds that a network file system may take to show a new file
@@ -120,9 +120,9 @@ class Checkpoint:
                     draft.unlink()
 
     def _differences(self, part: _Part) -> list[str]:
-        return differences(
-            part.header["identity"], self._identities.get(part.header["version"], {})
-        )
+        # Format 2's identity is format 3's with fewer numbers for each array.
+        version = 1 if part.header["version"] == 1 else FORMAT_VERSION
+        return differences(part.header["identity"], self._identities.get(version, {}))
 
     def _parts(self, quiet: bool = False) -> Iterator[_Part]:
         for file in sorted(self._folder.glob("part-*.npz")):

@@ -4,10 +4,13 @@ They are part of the checkpoint formats.
 """
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -29,6 +32,30 @@ from sewave._systems.initial import STREAMS
 Description = dict[str, Any]  # of JSON's types
 _TOLERANCE = 1e-9
 _PROBED_SAMPLES, _PROBED_NODES = 512, 64  # of random initial data
+_OFFSET = 1e-12  # the relative round-off of values that are nearly all the same
+_TINY = 1e-300
+
+
+class Accuracy(NamedTuple):
+    """How far a value may be off in the same run on other ranks or another machine.
+
+    Attributes:
+        own: As a share of itself.
+        of_largest: Besides, as a share of the array's largest size.
+        of_swing: Besides, as a share of how far the array reaches to both sides of zero.
+        absolute: Besides, in its own units.
+    """
+
+    own: float
+    of_largest: float
+    of_swing: float = 0.0
+    absolute: float = 0.0
+
+
+GIVEN = Accuracy(1e-13, 1e-40, 1e-16)  # numbers that the user states, such as points and records
+COMPUTED = Accuracy(1e-9, 1e-14)  # what a formula gives
+CELLWISE = Accuracy(1e-9, 1e-40, 1e-12)  # a Function with one value a cell, such as a modulus
+SOLVED = 1e-11  # the `of_swing` of a Function on nodes, which may come from an eigensolver
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -44,13 +71,27 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[s
 
 def _same(a: object, b: object) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
-        if set(a) == set(b) == {"sums"}:
-            limit = _TOLERANCE * max(a["sums"][0], b["sums"][0])
-            return np.allclose(a["sums"], b["sums"], rtol=0, atol=limit)
+        if _is_summary(a) and _is_summary(b):
+            return _same_numbers(a, b)
         return not differences(a, b)
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_same, a, b))
     return a == b
+
+
+def _is_summary(described: Description) -> bool:
+    """Tell it from a dict of the user's names, whose values are never lists of floats."""
+    sums = described.get("sums")
+    return isinstance(sums, list) and len(sums) == 3 and isinstance(sums[0], float)
+
+
+def _same_numbers(a: Description, b: Description) -> bool:
+    if "marks" in a and "marks" in b:
+        limit = np.add(a["slack"], b["slack"])
+        return bool((abs(np.subtract(a["marks"], b["marks"])) <= limit).all())
+    # Formats 1 and 2 hold only the sums, in which a large value hides a small one.
+    limit = _TOLERANCE * max(a["sums"][0], b["sums"][0])
+    return np.allclose(a["sums"], b["sums"], rtol=0, atol=limit)
 
 
 def weights(positions: ArrayLike) -> Array:
@@ -62,14 +103,39 @@ def weights(positions: ArrayLike) -> Array:
 
 def summary(
     values: ArrayLike,
+    accuracy: Accuracy = COMPUTED,
     positions: ArrayLike | None = None,
-    total: Callable[[Array], Array] = lambda sums: sums,
+    comm: MPI.Comm = MPI.COMM_SELF,
 ) -> Description:
-    """Return the norm and two weighted sums of an array; `total` sums over the ranks."""
+    """Describe an array that may be spread over `comm`, with each value's position in the whole.
+
+    "marks" are the logarithm of its largest size, and two weighted sums of its values on a
+    logarithmic scale, where a small value counts as much as a large one. "slack" is how far
+    round-off may move each. "sums" are the norm and two weighted sums of the values themselves.
+    """
     flat = np.ravel(values).astype(float)
-    places = np.arange(flat.size) if positions is None else np.ravel(positions)
-    square, *sums = total(np.array([flat @ flat, *(flat @ weights(places))])).tolist()
-    return {"sums": [square**0.5, *sums]}
+    factors = weights(np.arange(flat.size) if positions is None else np.ravel(positions)).T
+    square, *sums = comm.allreduce(np.array([flat @ flat, *(factors @ flat)])).tolist()
+    described = {"sums": [square**0.5, *sums], "marks": [0.0] * 3, "slack": [0.0] * 3}
+
+    high = comm.allreduce(float(flat.max(initial=-np.inf)), op=MPI.MAX)
+    low = comm.allreduce(float(flat.min(initial=np.inf)), op=MPI.MIN)
+    largest = max(high, -low)
+    if not _TINY < largest < np.inf:
+        return described
+    # A value near zero is often what is left of large terms that cancel, and has their round-off.
+    noise = accuracy.of_largest + accuracy.absolute / largest
+    noise += accuracy.of_swing * max(0.0, min(high, -low)) / largest
+    # asinh is the logarithm above the knee and linear below, so that this noise, and a relative
+    # error of `accuracy.own`, both move it by at most `accuracy.own`.
+    scaled = np.arcsinh(flat / largest * (accuracy.own / noise))
+    totals = comm.allreduce(np.array([np.count_nonzero(flat), *(factors * scaled).sum(axis=1)]))
+    count, *marks = totals.tolist()
+    # Values that all lie near one large number, as far from the origin, count by how they differ.
+    spread = min(1.0, (high - low) / largest)
+    each = min(accuracy.own, accuracy.own * spread + _OFFSET) + noise
+    slack = [each, each * count**0.5, each * count**0.5]  # errors add up like a random walk
+    return described | {"marks": [math.log(largest), *marks], "slack": slack}
 
 
 class Digest(ABC):
@@ -98,15 +164,29 @@ class Digest(ABC):
         x = self._equation.space.tabulate_dof_coordinates()
         return x[: self._layout.nodes, : self._equation.dim]
 
-    def _field(self, values: ArrayLike) -> Description:
-        """Describe a value for each owned row."""
-        return summary(values, self._positions, self._layout.total)
+    @cached_property
+    def _extent(self) -> tuple[float, float]:
+        """The mesh's longest side, and how far it reaches from the origin."""
+        x, comm = self._equation.mesh.geometry.x, self._layout.comm
+        low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+        high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+        return float((high - low).max()), float(np.maximum(high, -low).max())
 
-    def _by_cell(self, values: np.ndarray) -> Description:
+    @property
+    def _at_nodes(self) -> Accuracy:
+        """That of a formula in x. The nodes' own round-off grows away from the origin."""
+        side, reach = self._extent
+        return Accuracy(COMPUTED.own, COMPUTED.of_largest + 1e-15 * reach / side)
+
+    def _field(self, values: ArrayLike, accuracy: Accuracy = COMPUTED) -> Description:
+        """Describe a value for each owned row."""
+        return summary(values, accuracy, self._positions, self._layout.comm)
+
+    def _by_cell(self, values: np.ndarray, accuracy: Accuracy = COMPUTED) -> Description:
         """Describe values whose first axis is the local cell."""
         own = values[: len(self._cells)].reshape(len(self._cells), int(np.prod(values.shape[1:])))
         positions = self._cells[:, None] * own.shape[1] + np.arange(own.shape[1])
-        return summary(own, positions, self._layout.total)
+        return summary(own, accuracy, positions, self._layout.comm)
 
     def _expression(self, expression: Expr) -> list[object]:
         """Return a hash of the formula, with the values of its Constants, then its Functions."""
@@ -137,7 +217,7 @@ class Digest(ABC):
         with together(self._layout.comm):
             streams = (random_stream(seed, i, STREAMS[name]) for i in range(_PROBED_SAMPLES))
             draws = np.array([data.function(points, stream) for stream in streams])
-        return summary(np.nan_to_num(draws))
+        return summary(np.nan_to_num(draws), self._at_nodes)
 
 
 def _formula(scalars: Sequence[Expr], names: Mapping[Expr, str]) -> str:

@@ -21,12 +21,13 @@ from sewave._model.equation import FieldInput, Sampled, Wavelet, lagrange_space
 from sewave._model.sources import RandomData
 from sewave._noise.path import BrownianPath, random_stream
 from sewave._noise.signals import RandomSignal, Signal
-from sewave._sampling.digest import Description, Digest, summary
+from sewave._sampling.digest import CELLWISE, GIVEN, SOLVED, Accuracy, Description, Digest, summary
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.stepper import Stepper
 from sewave._systems.initial import STREAMS, interpolate
 
 _PROBED_PATHS = 32
+_DRAWN = Accuracy(1e-9, 1e-9)  # a random field has one size everywhere, and comes from a solver
 _AMPLIFIED = (0.01, 0.3, 2.0, 3.0, 10.0, 100.0)  # these reach what a scheme does to rare increments
 
 
@@ -95,7 +96,7 @@ class Identity(Digest):
             case None | bool() | int() | str():
                 return part
             case float() | np.ndarray() | np.number():
-                return summary(part)
+                return summary(part, GIVEN)
             case tuple() | list():
                 return [self.of(item) for item in part]
             case Mapping():
@@ -114,12 +115,13 @@ class Identity(Digest):
                 whole = [self._sampled(name, self._sample(name, part, i)) for i in range(4)]
                 return [self._random_data(name, part, self._seed), *whole]
             case Signal():
-                return [summary(part.times), summary(np.diff(part.times)), summary(part.values)]
+                gaps = summary(np.diff(part.times))
+                return [summary(part.times, GIVEN), gaps, summary(part.values, GIVEN)]
             case RandomSignal():
                 return summary(part.draw([random_stream(0, 0)], self._stepper.times))
             case FieldInput():
                 sample = self._engine.operators.inputs.samplers[part.symbol](random_stream(0, 0))
-                return self._by_cell(sample[self._equation.space.dofmap.list])
+                return self._by_cell(sample[self._equation.space.dofmap.list], _DRAWN)
         if not dataclasses.is_dataclass(part):
             raise TypeError(
                 f"a checkpoint cannot describe {name or part!r}, a {type(part).__name__}"
@@ -139,22 +141,28 @@ class Identity(Digest):
         mesh, layout = space.mesh, self._layout
         centre = layout.total(self._x.sum(axis=0)) / space.dofmap.index_map.size_global
         corners = mesh.geometry.x[coordinate_dofmap(mesh), : len(centre)]
+        side, reach = self._extent
+        exact = Accuracy(1e-14, 0.0, absolute=1e-13 * side)
+        centred = Accuracy(1e-9, 1e-9, absolute=1e-12 * reach)  # the centre is a long sum
+        diagonal = np.repeat(self._x.sum(axis=1) - centre.sum(), layout.components)
         return [
             mesh.topology.cell_type.name,
             [space.dofmap.index_map.size_global, layout.components],
-            self._by_cell(corners),
-            self._by_cell(corners - centre),  # a mesh may lie far from the origin
-            self._field(np.repeat(self._x.sum(axis=1) - centre.sum(), layout.components)),
+            self._by_cell(corners, exact),
+            self._by_cell(corners - centre, centred),
+            self._field(diagonal, centred),
         ]
 
-    def _function(self, function: fem.Function) -> object:
+    def _function(self, function: fem.Function, swing: float = SOLVED) -> object:
         """Take cellwise tables by column, since a material's values differ vastly in size."""
         dofmap, element = function.function_space.dofmap, function.ufl_element()
         kind = [element.embedded_superdegree, element.sobolev_space.name]
         if element.embedded_superdegree > 0:
-            return [kind, self._mixed(function)]
+            values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+            apart = self._by_cell(values, self._at_nodes._replace(of_swing=swing))
+            return [kind, apart | {"sums": self._mixed(function)["sums"]}]
         columns = function.x.array.reshape(-1, dofmap.bs).T
-        return [kind, *(self._by_cell(column[dofmap.list]) for column in columns)]
+        return [kind, *(self._by_cell(column[dofmap.list], CELLWISE) for column in columns)]
 
     def _entities(self, entities: Entities) -> list[object]:
         """Return which of its own entities each cell has in the set."""
@@ -203,7 +211,7 @@ class Identity(Digest):
         field = new_function(lagrange_space(equation.mesh, degree, equation.u.ufl_shape))
         with together(self._layout.comm):
             interpolate(name, data, field)
-        return self._function(field)
+        return self._function(field, swing=0.0)
 
     def _increments(self) -> Description:
         """Return what a scheme's own `prepare` makes of some paths."""

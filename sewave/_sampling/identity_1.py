@@ -99,7 +99,7 @@ class Identity1(Identity):
         touched[fem.locate_dofs_topological(space, dim, entities)] = 1.0
         return self._field(touched.ravel()[: layout.rows])
 
-    def _function(self, function: fem.Function) -> object:
+    def _function(self, function: fem.Function, swing: float = 0.0) -> object:
         return self._mixed(function)
 
     def _increments(self) -> Description:

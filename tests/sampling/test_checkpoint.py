@@ -148,7 +148,7 @@ def test_a_damaged_file_loses_nothing_and_never_gives_a_wrong_mean(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "part-1.npz", "w") as archive:
-        archive.writestr("header.json", json.dumps({"version": 3}))
+        archive.writestr("header.json", json.dumps({"version": 4}))
     with pytest.raises(ValueError, match="upgrade sewave"):
         run(tmp_path)
 
