@@ -59,6 +59,7 @@ class Estimate(Result):
         quantities: The statistics of each quantity at the receivers, by name.
         settings: The elements, the scheme and the time grid, and under "heavy_tails" any estimates
             that a few samples carry.
+        outputs: The value of each output on every sample, by name, of shape (samples, ...).
     """
 
     times: Array
@@ -73,6 +74,7 @@ class Estimate(Result):
     solver: str = ""
     quantities: dict[str, Traces] = dataclasses.field(default_factory=dict)
     settings: Settings = dataclasses.field(default_factory=dict)
+    outputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def field(self, name: str = "u", time: float | None = None) -> FieldStatistics:
         """Return the statistics of "u", "v" or a quantity at T, or at one of `field_times`.
@@ -104,6 +106,7 @@ class Estimate(Result):
             run_line(self.settings, self.backend, self.solver),
             Table(["observable", "mean at T"], means),
             Table(["at receivers", "shape", "largest RMS"], largest),
+            Table(["output", "shape"], [[name, each.shape] for name, each in self.outputs.items()]),
         ]
         if self._fields:
             names = ", ".join(dict.fromkeys(repr(name) for name, _ in self._fields))

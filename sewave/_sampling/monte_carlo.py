@@ -14,9 +14,11 @@ from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
 from sewave._sampling.collector import Collector
 from sewave._sampling.estimate import Estimate
+from sewave._sampling.outputs import Output, Outputs
 from sewave._sampling.quantities import Quantities
 from sewave._sampling.recorder import Recorder
 from sewave._sampling.sampler import Paths, Progress, Sampler
+from sewave._sampling.statistics import FieldMoments, ObservableMeans, ReceiverTraces
 from sewave._sampling.tails import warn_of_carried
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.engine import Engine, Observable
@@ -38,6 +40,7 @@ def monte_carlo(
     moments: Sequence[int] = (),
     receivers: ArrayLike | None = None,
     quantities: Quantities | None = None,
+    outputs: Mapping[str, Output] | None = None,
     kept_traces: int = 1000,
     field_times: Sequence[float] = (),
     checkpoint: str | os.PathLike[str] | None = None,
@@ -46,6 +49,15 @@ def monte_carlo(
     progress: Progress | None = None,
 ) -> Estimate:
     """Estimate means, with standard errors. All ranks of `comm` call it and get the result.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 8)
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> rod = sewave.Problem(mesh, material, scalar=True, diffusion=lambda u, t: 1.0)
+        >>> top = {"top": lambda run: run.traces.max()}
+        >>> estimate = sewave.monte_carlo(rod, 1.0, 20, 100, receivers=[[0.5]], outputs=top)
+        >>> estimate.mean["energy"].shape, estimate.outputs["top"].shape
+        ((21,), (100,))
 
     Sample i runs on `BrownianPath.draw(T, steps, seed, i, problem.modes)`.
 
@@ -63,6 +75,8 @@ def monte_carlo(
         receivers: Points, of shape (points, d), at which to record the displacement.
         quantities: By name, functions of (u, v, a) that return UFL of any shape, where a is the
             absolute acceleration. Each is recorded at the receivers and as a field.
+        outputs: By name, functions of one sample that return a number or an array. The sample has
+            `.times`, `.traces`, `.quantities` and `.observables`. All samples' values are kept.
         kept_traces: How many samples' whole traces to keep, for quantiles and spectra.
         field_times: Times besides T at which to keep the statistics of fields.
         checkpoint: A folder to save finished samples in, and to resume from.
@@ -76,6 +90,7 @@ def monte_carlo(
 
     Raises:
         SolverError: On every rank, if a step of any sample diverges or gives NaN.
+        ValueError: On every rank, if an output raises, is NaN or changes its shape.
     """
     sampler = Sampler(comm, ranks_per_sample, progress)
     with together(comm):
@@ -87,7 +102,14 @@ def monte_carlo(
         engine = Engine(equation, scheme, backend, petsc_options, sampler.resources(samples), steps)
         stepper = Stepper(engine, T, steps)
         recorder = Recorder(engine, receivers, quantities, observables, moments)
-        collector = Collector(stepper, paths, recorder, receivers, kept_traces, field_times)
+        layout, times = engine.layout, stepper.times
+        statistics = [
+            ObservableMeans(recorder),
+            ReceiverTraces(recorder, layout, times, paths.seed, receivers, kept_traces),
+            FieldMoments(recorder, layout, times, field_times),
+            Outputs(outputs, times, recorder.names, layout.comm, stored=checkpoint is not None),
+        ]
+        collector = Collector(stepper, paths, recorder, statistics)
         collector.check_memory(samples, sampler.resources(samples).memory)
     store = sampler.open(checkpoint, collector.identity)
     tally = sampler.run(

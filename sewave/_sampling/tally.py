@@ -111,9 +111,16 @@ class Tally:
     def of(
         cls, samples: np.ndarray, moments: Mapping[str, Moments], rows: Mapping[str, Array]
     ) -> "Tally":
-        """Make a batch's tally. Rows that are fewer than the samples belong to the first ones."""
-        kept = {name: [(samples[: len(values)], np.array(values))] for name, values in rows.items()}
-        return cls([samples], dict(moments), {n: k for n, k in kept.items() if len(k[0][0])})
+        """Make a batch's tally."""
+        tally = cls([samples], dict(moments))
+        for name, values in rows.items():
+            tally.keep(name, values)
+        return tally
+
+    def keep(self, name: str, values: Array) -> None:
+        """Give a batch's tally a copy of these rows, which belong to its first samples."""
+        if len(values):
+            self.rows[name] = [(self.samples[: len(values)], np.array(values))]
 
     @property
     def samples(self) -> np.ndarray:
@@ -131,6 +138,9 @@ class Tally:
 
     def table(self, name: str) -> tuple[np.ndarray, Array]:
         """Return the indices and the rows of this name, in the order of the samples."""
+        shapes = sorted({values.shape[1:] for _, values in self.rows[name]})
+        if len(shapes) > 1:
+            raise ValueError(f"{name} must have one shape on all samples, but has {shapes}")
         indices, values = (np.concatenate(part) for part in zip(*self.rows[name], strict=True))
         order = np.argsort(indices)
         return indices[order], values[order]

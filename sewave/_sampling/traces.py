@@ -180,6 +180,8 @@ class Traces(Result):
         The mean over those times and samples is taken out first. The frequencies are
         1 / (T - start) apart, and a peak that is not several of those wide comes out too low.
         """
+        from scipy.signal import periodogram  # slow to import, so only when needed
+
         tau, earliest = self.times[1], finite_array("start", start)
         if earliest.ndim or not 0 <= earliest <= self.times[-1] - (4 - 1e-6) * tau:
             raise ValueError(
@@ -187,20 +189,17 @@ class Traces(Result):
             )
         # The window vanishes at both ends, so the last time is not needed.
         records = self.kept[:, math.ceil(earliest / tau - 1e-6) : -1]
-        n, offset = records.shape[1], records.mean(axis=(0, 1))[..., None]
-        window = np.sin(np.pi * np.arange(n) / n) ** 2
-        scale = np.full(n // 2 + 1, 2 * tau / (window @ window))
-        scale[[0] if n % 2 else [0, -1]] /= 2  # these have no negative twin
+        offset = records.mean(axis=(0, 1))
 
         def power(some: Array) -> Moments:
-            windowed = (np.moveaxis(some, 1, -1) - offset) * window
-            periodograms = scale * abs(np.fft.rfft(windowed)) ** 2
-            return Moments.of(np.swapaxes(periodograms, 0, -1))
+            _, psd = periodogram(some - offset, 1 / tau, "hann", detrend=False, axis=1)
+            return Moments.of(np.moveaxis(psd, 0, -1))
 
         parts = map(power, np.array_split(records, math.ceil(len(records) / 32)))
         total = sum(parts, next(parts))
         settings = self.settings | {"start": float(earliest), "samples": len(records)}
-        return Spectrum(np.fft.rfftfreq(n, tau), total.mean, total.stderr, self.seed, settings)
+        frequencies = np.fft.rfftfreq(records.shape[1], tau)
+        return Spectrum(frequencies, total.mean, total.stderr, self.seed, settings)
 
     def _summary(self) -> Summary:
         samples = f"{counted(len(self.peaks), 'sample')}, {len(self.kept):,} kept whole"
