@@ -19,7 +19,7 @@ from sewave._model import problem as problem_module
 DATA = TESTS / "data"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", RUNS)
 def test_stored_runs_resume_whole_and_extend(kind, version, tmp_path, monkeypatch):
     stored = DATA / f"runs-format-{version}"
