@@ -72,6 +72,17 @@ class Result(Summarised):
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_SELF) -> Any:
     """Return the result that its `save` wrote, on any number of ranks.
 
+    Example:
+        >>> import tempfile
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 8)
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> rod = sewave.Problem(mesh, material, scalar=True, diffusion=lambda u, t: 1.0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sewave.monte_carlo(rod, 1.0, 20, 100).save(f"{folder}/rod.h5")
+        ...     estimate = sewave.load(f"{folder}/rod.h5")
+        >>> estimate.samples
+        100
+
     Its fields are on a new mesh, equal to the saved one. Results that were saved on one mesh share
     it again. All ranks of `comm` call this and read the whole file.
 

@@ -1,9 +1,9 @@
-"""Mean-square errors and their orders, with standard errors."""
+"""The result of a convergence study: errors and their orders, with standard errors."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,22 +14,22 @@ from sewave._base.display import Summary, Table, counted, with_error
 from sewave._base.errors import warn_of_input
 from sewave._base.parallel import printing_once
 from sewave._results.result import Result
-from sewave._results.settings import Settings, run_line, settings_of
+from sewave._results.settings import Settings, run_line
 from sewave._sampling.tails import mean_is_carried, warn_of_carried
-from sewave._sampling.tally import Moments, Tally
-from sewave._stepping.engine import Engine
+from sewave._sampling.tally import Moments
 
 NORMS = ("u_l2", "u_h1", "v_l2")
 FIRST_STEP = "* Largest at the first step, so it is mostly the error of the initial data."
-_GROUPS = 64  # of samples, by index, for the jackknife; part of the checkpoint format
+IN_NOISE = "~ Within its own noise, so it gets no order. More samples may resolve it."
 
 
 @dataclass(frozen=True, eq=False)
 class Convergence(Result):
     """The result of a study. Each dict has the keys "u_l2", "u_h1" and "v_l2".
 
-    An error is the maximum over the coarse run's steps n >= 1 of sqrt(E |difference|^2), and "u_h1"
-    is the norm of the gradient. Standard errors are NaN if there is only one sample.
+    An error is sqrt(E |difference|^2), and "u_h1" is the norm of the gradient. A weak error is
+    |E difference| of an observable, and the dicts `weak...` have the observables' names as keys.
+    Standard errors are NaN if there is only one sample.
 
     Attributes:
         variable: "tau" or "h".
@@ -48,6 +48,16 @@ class Convergence(Result):
             that of projecting the initial data, and says little of the scheme.
         solver: The linear solver that ran; in space, that of the finest mesh.
         settings: The elements, scheme and time grid; in space, those of the finest mesh.
+        at: "max" if each error is the largest over the coarse run's steps n >= 1, or "end" if it
+            is that at T.
+        weak: The weak error at each size.
+        weak_stderr: The standard errors of those, from the differences on the same paths.
+        weak_in_noise: Whether each is too near zero to tell: within 3 standard errors, or more
+            with few samples or if it is the largest of many steps.
+        weak_orders: The order between each size and the next, or NaN if either is in the noise.
+        weak_orders_stderr: The standard errors of those.
+        weak_fitted: The least-squares slope of the weak errors that are not in the noise.
+        weak_fitted_stderr: Its standard error.
     """
 
     variable: str
@@ -65,34 +75,94 @@ class Convergence(Result):
     worst_steps: dict[str, np.ndarray] = field(default_factory=dict)
     solver: str = ""
     settings: Settings = field(default_factory=dict)
+    at: str = "max"
+    weak: dict[str, Array] = field(default_factory=dict)
+    weak_stderr: dict[str, Array] = field(default_factory=dict)
+    weak_in_noise: dict[str, np.ndarray] = field(default_factory=dict)
+    weak_orders: dict[str, Array] = field(default_factory=dict)
+    weak_orders_stderr: dict[str, Array] = field(default_factory=dict)
+    weak_fitted: dict[str, float] = field(default_factory=dict)
+    weak_fitted_stderr: dict[str, float] = field(default_factory=dict)
 
     def _summary(self) -> Summary:
-        def error(norm: str, k: int) -> str:
-            text = with_error(self.errors[norm][k], self.stderr[norm][k], digits=3)
-            return text + " *" * at_first_step(self, norm, k)
+        kind = "time" if self.variable == "tau" else "space"
+        title = f"Convergence in {kind}: {counted(self.samples, 'sample')}, seed {self.seed}"
+        parts: list[str | Table] = [run_line(self.settings, self.backend, self.solver)]
+        parts.append(self._table(strong_curves(self)))
+        parts += [self._table([curve]) for curve in weak_curves(self)]
+        return Summary(title + ", errors at T" * (self.at == "end"), [*parts, *notes(self)])
 
+    def _table(self, curves: Sequence["Curve"]) -> Table:
         def order(value: float, stderr: float) -> str:
+            if math.isnan(value):
+                return ""
             return f"{value:.2f}" + f" +- {stderr:.2f}" * math.isfinite(stderr)
 
-        rows = []
-        for k, size in enumerate(self.sizes):
-            rows.append([f"{size:.6g}"])
-            for norm in NORMS:
-                between = k and order(self.orders[norm][k - 1], self.orders_stderr[norm][k - 1])
-                rows[-1] += [error(norm, k), between or ""]
-        if len(self.sizes) > 1:
-            fitted = (order(self.fitted[norm], self.fitted_stderr[norm]) for norm in NORMS)
-            rows.append(["fitted", *(cell for slope in fitted for cell in ("", slope))])
-        heading = [self.variable, *(cell for norm in NORMS for cell in (norm, "order"))]
-        kind = "time" if self.variable == "tau" else "space"
-        return Summary(
-            f"Convergence in {kind}: {counted(self.samples, 'sample')}, seed {self.seed}",
-            [
-                run_line(self.settings, self.backend, self.solver),
-                Table(heading, rows),
-                *[FIRST_STEP] * bool(norms_at_first_step(self)),
-            ],
+        heading = [self.variable]
+        rows = [[f"{size:.6g}"] for size in self.sizes]
+        fitted = ["fitted"]
+        for curve in curves:
+            heading += [curve.name, "order"]
+            orders = ["", *map(order, curve.orders, curve.orders_stderr)]
+            for k, row in enumerate(rows):
+                error = with_error(curve.errors[k], curve.stderr[k], digits=3)
+                row += [error + curve.marks[k], orders[k]]
+            fitted += ["", order(curve.fitted, curve.fitted_stderr)]
+        return Table(heading, [*rows, fitted] if len(rows) > 1 else rows)
+
+
+class Curve(NamedTuple):
+    """One kind of error at all sizes, as tables and plots show it. `marks` refer to `notes`."""
+
+    name: str
+    errors: Array
+    stderr: Array
+    orders: Array
+    orders_stderr: Array
+    fitted: float
+    fitted_stderr: float
+    marks: list[str]
+
+
+def strong_curves(result: Convergence) -> list[Curve]:
+    """Return a curve for each norm."""
+    return [
+        Curve(
+            norm,
+            result.errors[norm],
+            result.stderr[norm],
+            result.orders[norm],
+            result.orders_stderr[norm],
+            result.fitted[norm],
+            result.fitted_stderr[norm],
+            [" *" * at_first_step(result, norm, k) for k in range(len(result.sizes))],
         )
+        for norm in NORMS
+    ]
+
+
+def weak_curves(result: Convergence) -> list[Curve]:
+    """Return a curve for each observable."""
+    return [
+        Curve(
+            f"weak {name}",
+            result.weak[name],
+            result.weak_stderr[name],
+            result.weak_orders[name],
+            result.weak_orders_stderr[name],
+            result.weak_fitted[name],
+            result.weak_fitted_stderr[name],
+            [" ~" if noisy else "" for noisy in result.weak_in_noise[name]],
+        )
+        for name in result.weak
+    ]
+
+
+def notes(result: Convergence) -> list[str]:
+    """Explain the marks that the curves have."""
+    early = bool(norms_at_first_step(result))
+    noisy = any(marks.any() for marks in result.weak_in_noise.values())
+    return [FIRST_STEP] * early + [IN_NOISE] * noisy
 
 
 def at_first_step(result: Convergence, norm: str, level: int) -> bool:
@@ -125,80 +195,3 @@ def warn_of_doubts(result: Convergence, comm: MPI.Comm) -> None:
 
     heavy = [norm for norm in NORMS if any(map(carried, result.errors[norm], result.stderr[norm]))]
     warn_of_carried([repr(norm) for norm in heavy], comm, stacklevel=5)
-
-
-def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
-    """Return the squares of the three norms of the differences, for each lane."""
-    backend = engine.backend
-    return [
-        backend.dots(w, backend.multiply(n, w)) for n, w in [("l2", du), ("h1", du), ("l2", dv)]
-    ]
-
-
-def tally_of(indices: np.ndarray, squares: Sequence[Sequence[list[Array]]]) -> Tally:
-    """Return the tally of `squared_norms` at each time of each level."""
-    values = np.concatenate(squares)[..., : len(indices)]  # levels' times, norms, samples
-    groups = indices % _GROUPS
-    moments = {f"errors-{g}": Moments.of(values[..., groups == g]) for g in np.unique(groups)}
-    return Tally.of(indices, moments, {})
-
-
-def convergence(
-    tally: Tally,
-    variable: str,
-    sizes: Sequence[float],
-    times: Sequence[int],
-    seed: int,
-    engine: Engine,
-    **grid: str | int | float,
-) -> Convergence:
-    """Reduce a tally whose levels have these numbers of times, t = 0 included.
-
-    The levels share their paths, so their errors are correlated. The standard errors of orders
-    therefore come from a jackknife over groups of samples.
-    """
-    groups = [tally.moments[name] for name in sorted(tally.moments)]
-    total, starts = sum(groups[1:], groups[0]), np.cumsum([0, *times])
-    worst_steps = np.array([1 + total.mean[a + 1 : b].argmax(axis=0) for a, b in pairwise(starts)])
-    worst = starts[:-1, None] + worst_steps
-    log_sizes = np.log(sizes)[:, None]
-    centred = log_sizes - log_sizes.mean()
-
-    def at_worst(values: Array) -> Array:
-        return np.maximum(np.take_along_axis(values, worst, axis=0), 0.0)
-
-    def slopes(squares: Array) -> Array:
-        """Return the orders between levels and then the fitted one, for each norm."""
-        logs = np.log(at_worst(squares)) / 2
-        fitted = (centred * logs).sum(axis=0) / (centred**2).sum()
-        return np.vstack([np.diff(logs, axis=0) / np.diff(log_sizes, axis=0), fitted])
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        errors, orders, n = np.sqrt(at_worst(total.mean)), slopes(total.mean), total.count
-        stderr = at_worst(total.stderr) / np.where(errors > 0, 2 * errors, 1.0)
-        spread = np.zeros_like(orders)
-        for group in groups:
-            rest = (n * total.mean - group.count * group.mean) / np.float64(n - group.count)
-            spread += (n / group.count - 1) * (slopes(rest) - orders) ** 2 / len(groups)
-    spread = np.sqrt(spread)
-
-    def by_norm(values: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(NORMS, values.T, strict=True))
-
-    return Convergence(
-        variable=variable,
-        sizes=np.array(sizes),
-        errors=by_norm(errors),
-        stderr=by_norm(stderr),
-        orders=by_norm(orders[:-1]),
-        orders_stderr=by_norm(spread[:-1]),
-        fitted=dict(zip(NORMS, orders[-1].tolist(), strict=True)),
-        fitted_stderr=dict(zip(NORMS, spread[-1].tolist(), strict=True)),
-        samples=n,
-        seed=seed,
-        backend=engine.backend.name,
-        fallback=engine.fallback,
-        worst_steps=by_norm(worst_steps),
-        solver=engine.solver,
-        settings=settings_of(engine.equation) | {"scheme": repr(engine.scheme)} | grid,
-    )

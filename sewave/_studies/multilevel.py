@@ -59,6 +59,15 @@ def multilevel(
 ) -> MultilevelEstimate:
     """Estimate the mean of an observable at T to a root-mean-square tolerance.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 4)
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> rod = sewave.Problem(mesh, material, scalar=True, diffusion=lambda u, t: 1.0)
+        >>> size = lambda u, v: ufl.inner(u, u) * ufl.dx
+        >>> estimate = sewave.multilevel(lambda level: rod, size, 1.0, 16, tolerance=0.005)
+        >>> estimate.converged
+        True
+
     Levels and sample counts follow from the samples' values and a cost model, never from timing or
     the number of ranks. All ranks of `comm` call it and get the result. Other arguments are as for
     `monte_carlo`.

@@ -91,6 +91,15 @@ def check_resolution(
 ) -> Resolution:
     """Rerun a few samples with half the step and with the next degree, on the same random inputs.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> rod = sewave.Problem(mesh, material, scalar=True, diffusion=lambda u, t: 1.0)
+        >>> sewave.check_resolution(rod, 1.0, 200).refine  # doctest: +ELLIPSIS
+        Resolution, from 16 samples
+        ...
+        ('mesh',)
+
     All ranks of `comm` call it and get the result, and the first prints it. Other arguments are as
     for `monte_carlo`.
 

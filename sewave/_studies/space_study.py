@@ -22,7 +22,8 @@ from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.engine import Engine
 from sewave._stepping.stepper import Stepper
-from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of, warn_of_doubts
+from sewave._studies.errors import Convergence, warn_of_doubts
+from sewave._studies.measure import Observables, Observer, convergence, squared_norms, tally_of
 
 _SHARED = ("kind of run", "scheme", "T", "steps", "seed")  # what all meshes have in common
 
@@ -36,6 +37,8 @@ def space_convergence(
     seed: int = 0,
     *,
     reference: str = "next",
+    at: str = "max",
+    observables: Observables = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
     scheme: Scheme | None = None,
     backend: str = "auto",
@@ -44,6 +47,15 @@ def space_convergence(
     progress: Progress | None = None,
 ) -> Convergence:
     """Measure the error of each mesh against a finer one, on the same paths and steps.
+
+    Example:
+        >>> meshes = [dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, n) for n in (8, 16, 32)]
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> terms = dict(scalar=True, diffusion=lambda u, t: u, v0=lambda x: np.sin(np.pi * x[0]))
+        >>> rods = [sewave.Problem(mesh, material, **terms) for mesh in meshes]
+        >>> study = sewave.space_convergence(rods, 0.5, 50, 20, at="end")
+        >>> round(study.fitted["u_h1"])
+        1
 
     The coarser solution is interpolated on the finer mesh, which is exact if the meshes nest, and
     the difference is measured there. h is the largest extent of a cell along an axis; an axis that
@@ -55,6 +67,9 @@ def space_convergence(
             only as a reference.
         reference: "next" measures each mesh against the next, and "finest" all against the last.
             The second is nearer the true error on coarse meshes, but overstates the last orders.
+        at: "max" takes each error's largest value over the steps, and "end" its value at T.
+        observables: By name, functions of (u, v) that return a scalar UFL form. The result has
+            their weak errors, those of their means.
 
     Warns:
         UserWarning: If an error is largest at the first step, where it is that of the initial data.
@@ -72,8 +87,11 @@ def space_convergence(
         paths, samples = Paths(T, steps, seed, equations[0].modes), integer("samples", samples)
         sizes, last = _sizes(equations), len(equations) - 1
         one_of("reference", reference, ("next", "finest"))
+        one_of("at", at, ("max", "end"))
         pairs = [(k, k + 1 if reference == "next" else last) for k in range(last)]
-    everyone.agree(samples=samples, reference=reference, meshes=len(equations), **vars(paths))
+    everyone.agree(
+        samples=samples, reference=reference, at=at, meshes=len(equations), **vars(paths)
+    )
 
     def study(crew: MPI.Comm) -> Convergence:
         sampler = everyone if crew == comm else Sampler(crew, 1, progress)
@@ -86,7 +104,9 @@ def space_convergence(
                 *(Engine(coarse, *settings, finest.lanes) for coarse in equations[:-1]),
                 finest,
             ]
-            ladder = _Ladder([Stepper(engine, T, steps) for engine in engines], pairs, paths)
+            steppers = [Stepper(engine, T, steps) for engine in engines]
+            observers = [Observer(engine, observables) for engine in engines]
+            ladder = _Ladder(steppers, observers, pairs, paths)
         store = sampler.open(checkpoint, ladder.identity)
         tally = sampler.run(ladder.batch, finest.lanes, np.arange(samples), store, ticks=steps + 1)
         times = [paths.steps + 1] * last
@@ -97,6 +117,8 @@ def space_convergence(
             times,
             paths.seed,
             finest,
+            at,
+            observers[-1].names,
             T=paths.T,
             steps=paths.steps,
             reference=reference,
@@ -112,17 +134,29 @@ class _Ladder:
 
     Args:
         steppers: One for each mesh.
+        observers: Likewise.
         pairs: The position of each mesh that is measured, and that of its reference.
         paths: The samples' paths.
     """
 
-    def __init__(self, steppers: list[Stepper], pairs: list[tuple[int, int]], paths: Paths) -> None:
+    def __init__(
+        self,
+        steppers: list[Stepper],
+        observers: list[Observer],
+        pairs: list[tuple[int, int]],
+        paths: Paths,
+    ) -> None:
         self._steppers, self._pairs, self._paths = steppers, pairs, paths
+        self._observers = observers
         equations = [stepper.engine.equation for stepper in steppers]
         self._transfers = [_transfer(equations[coarse], equations[fine]) for coarse, fine in pairs]
 
     def identity(self, kind: type[Identity]) -> Description:
-        levels = [kind(s).of_run("space_convergence", self._paths.seed) for s in self._steppers]
+        levels = []
+        for stepper, observer in zip(self._steppers, self._observers, strict=True):
+            describe = kind(stepper)
+            run = describe.of_run("space_convergence", self._paths.seed)
+            levels.append(run | observer.identity(describe))
         names = dict.fromkeys(name for level in levels for name in level)
         identity: Description = {name: [level.get(name) for level in levels] for name in names}
         if any(fine > coarse + 1 for coarse, fine in self._pairs):
@@ -133,15 +167,18 @@ class _Ladder:
         drawn = self._paths.draw(indices, self._steppers[-1].engine.lanes)
         runs = [stepper.run(drawn, self._paths.code()) for stepper in self._steppers]
         squares: list[list[list[Array]]] = [[] for _ in self._pairs]
+        observed: list[list[Array]] = [[] for _ in self._pairs]
         for states in zip(*runs, strict=True):
+            values = [observe(s) for observe, s in zip(self._observers, states, strict=True)]
             for (k, reference), transfer in zip(self._pairs, self._transfers, strict=True):
                 coarse, fine = states[k], states[reference]
                 du, dv = transfer(coarse.u), transfer(coarse.v)
                 du -= fine.u
                 dv -= fine.v
                 squares[k].append(squared_norms(self._steppers[reference].engine, du, dv))
+                observed[k].append(np.array([values[k], values[reference]]))
             tick()
-        return tally_of(indices, squares)
+        return tally_of(indices, squares, observed)
 
 
 def _sizes(equations: Sequence[Equation]) -> list[float]:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from sewave._base.checks import integer
+from sewave._base.checks import Array, integer, one_of
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
@@ -20,7 +20,8 @@ from sewave._sampling.tally import Tally
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.engine import Engine
 from sewave._stepping.stepper import Stepper
-from sewave._studies.errors import Convergence, convergence, squared_norms, tally_of, warn_of_doubts
+from sewave._studies.errors import Convergence, warn_of_doubts
+from sewave._studies.measure import Observables, Observer, convergence, squared_norms, tally_of
 
 
 @sharing_cores()
@@ -32,6 +33,8 @@ def time_convergence(
     samples: int,
     seed: int = 0,
     *,
+    at: str = "max",
+    observables: Observables = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
     scheme: Scheme | None = None,
     reference_scheme: Scheme | None = None,
@@ -43,12 +46,23 @@ def time_convergence(
 ) -> Convergence:
     """Measure a scheme's errors against a run with finer steps on the same paths.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 4)
+        >>> material = sewave.Material(lam=0.0, shear=1.0)
+        >>> rod = sewave.Problem(mesh, material, scalar=True, diffusion=lambda u, t: 1.0)
+        >>> study = sewave.time_convergence(rod, 1.0, [32, 64], 512, 50, scheme=sewave.Trapezoid())
+        >>> round(study.fitted["u_l2"])
+        2
+
     All ranks of `comm` call it and get the result. Other arguments are as for `monte_carlo`.
 
     Args:
         steps: The numbers of steps to measure. Each must divide `reference_steps`.
         reference_steps: The steps of the reference, on whose grid the paths are drawn.
         reference_scheme: The scheme of the reference; by default `scheme`.
+        at: "max" takes each error's largest value over the steps, and "end" its value at T.
+        observables: By name, functions of (u, v) that return a scalar UFL form. The result has
+            their weak errors, those of their means.
     """
     sampler = Sampler(comm, ranks_per_sample, progress)
     with together(comm):
@@ -56,7 +70,8 @@ def time_convergence(
         equation = equation_of(sampler.admit(problem))
         paths = Paths(T, finest, seed, equation.modes)
         samples, counts = integer("samples", samples), _nested(steps, finest, reference_scheme)
-    sampler.agree(samples=samples, levels=counts, **vars(paths))
+        one_of("at", at, ("max", "end"))
+    sampler.agree(samples=samples, levels=counts, at=at, **vars(paths))
     with together(comm):
         resources = sampler.resources(samples, engines=2)
         engine = other = Engine(equation, scheme, backend, petsc_options, resources, finest)
@@ -65,12 +80,16 @@ def time_convergence(
                 equation, reference_scheme, backend, petsc_options, resources, finest, engine.lanes
             )
         reference, levels = Stepper(other, T, finest), [Stepper(engine, T, n) for n in counts]
+        observe = Observer(engine, observables)
+        observe_reference = observe if other is engine else Observer(other, observables)
 
     def identity(kind: type[Identity]) -> Description:
-        return kind(levels[-1]).of_run("time_convergence", paths.seed) | {
+        describe = kind(levels[-1])
+        return describe.of_run("time_convergence", paths.seed) | {
             "steps": counts,
             "reference_steps": finest,
             **kind(reference).of_reference(levels),
+            **observe.identity(describe),
         }
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
@@ -79,14 +98,18 @@ def time_convergence(
             level.run([path.coarsen(factor) for path in fine], paths.code(factor))
             for level, factor in zip(levels, factors, strict=True)
         ]
-        squares: list[list[Any]] = [[] for _ in levels]
+        squares: list[list[list[Array]]] = [[] for _ in levels]
+        observed: list[list[Array]] = [[] for _ in levels]
         for step, state in enumerate(reference.run(fine, paths.code())):
-            for run, factor, record in zip(runs, factors, squares, strict=True):
-                if step % factor == 0:
-                    coarse = next(run)
-                    record.append(squared_norms(engine, coarse.u - state.u, coarse.v - state.v))
+            due = [k for k, factor in enumerate(factors) if step % factor == 0]
+            if due:
+                exact = observe_reference(state)
+            for k in due:
+                coarse = next(runs[k])
+                squares[k].append(squared_norms(engine, coarse.u - state.u, coarse.v - state.v))
+                observed[k].append(np.array([observe(coarse), exact]))
             tick()
-        return tally_of(indices, squares)
+        return tally_of(indices, squares, observed)
 
     store = sampler.open(checkpoint, identity)
     tally = sampler.run(batch, engine.lanes, np.arange(samples), store, ticks=finest + 1)
@@ -94,7 +117,9 @@ def time_convergence(
     settings: Settings = dict(
         T=paths.T, reference_steps=finest, reference_scheme=repr(other.scheme)
     )
-    result = convergence(tally, "tau", sizes, times, paths.seed, engine, **settings)
+    result = convergence(
+        tally, "tau", sizes, times, paths.seed, engine, at, observe.names, **settings
+    )
     warn_of_doubts(result, comm)
     return result
 
