@@ -170,6 +170,25 @@ def test_every_node_of_every_cell_type_is_in_its_place(read, form, cell, degree)
 
 
 @every_format
+@pytest.mark.parametrize(
+    ("cell", "kind", "count"), [("quadrilateral", 16, 8), ("hexahedron", 17, 20)]
+)
+def test_incomplete_cells_keep_their_curved_shape(read, form, cell, kind, count):
+    dim, _, corners, between = CELLS[cell]
+    x = np.array(corners, dtype=float)
+    x = np.vstack([x, *(x[list(map(int, ends))].mean(axis=0) for ends in between.split())])
+
+    def bend(x):  # by polynomials that the incomplete element holds
+        return x + 0.1 * x**2 * np.roll(x, 1, axis=1) + 0.1 * x**2 * x[:, :1] ** [0, 1, 1]
+
+    nodes = dict(enumerate(bend(x[:count]).tolist(), 1))
+    mesh = read(msh(form, nodes, [(dim, kind, [], [list(nodes)])], [])).mesh
+    points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    expected = bend(np.pad(points, [(0, 0), (0, 3 - dim)]))
+    assert np.allclose(mesh.geometry.x[coordinate_dofmap(mesh)[0]], expected, rtol=0, atol=1e-14)
+
+
+@every_format
 def test_a_file_cut_anywhere_is_refused(read, form):
     data = msh(form)
     for length in range(12, len(data) - 1, 7):
@@ -192,7 +211,7 @@ def plus(*entities):
         ({"nodes": NODES | {5: (1, 0, 0.01)}}, "surface in 3D"),
         ({"nodes": NODES | {2 * 10**9: (0, 0, 0)}}, "renumber"),
         ({"entities": ENTITIES[:5]}, "no 2D or 3D cells"),
-        ({"entities": [(2, 16, [], [[3, 5, 9, 8] * 2])]}, r"quadrilateral \(8 nodes\), is not"),
+        ({"entities": [(3, 6, [], [[3, 5, 9, 8, 3, 5]])]}, r"prism \(6 nodes\), is not"),
         (plus((2, 3, [], [[3, 5, 9, 8]])), "mixed cell types, quadrilateral .* and triangle"),
         (plus((2, 2, [], [[3, 5, 100]])), "does not define"),
         (plus((2, 2, [], [[3, 5, 4]])), "does not define|finite"),

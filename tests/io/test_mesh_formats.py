@@ -179,14 +179,208 @@ def test_an_abaqus_instance_is_put_in_its_place(read, tmp_path):
     assert found["low"] == found["grès"] == [[9.5, 0.5, 1.5]]
     assert found["side, left"] == [[10, 0.5, 0.5]]
     assert not {"reference", "_side_s3"} & set(found)
-    with pytest.raises(ValueError, match=r"assembly of 2 instances.*Merge"):
-        read(
-            "job.inp", ASSEMBLY.replace("*Node", "*Instance, name=Q, part=P\n*End Instance\n*Node")
-        )
     with pytest.raises(FileNotFoundError, match=r"absent\.inp"):
         read("job.inp", "*include, input=absent.inp")
     with pytest.raises(ValueError, match="includes itself"):
         read("job.inp", "*include, input=job.inp")
+
+
+@as_people_save
+def test_an_include_is_never_skipped(read, tmp_path, save):
+    (tmp_path / "deck.inp").write_bytes(save(DECK.replace("*Nset, nset=Knife", "*Nset nset=Knife")))
+    assert groups(read("job.inp", save("*INCLUDE INPUT=deck.inp"))) == groups(read("a.inp", DECK))
+    with pytest.raises(FileNotFoundError, match=r"absent\.inp"):
+        read("job.inp", save(DECK + "*Include  input = absent.inp"))
+    for line in "*Include", "*Include, file=more.inp", "*Include more.inp", "*Include, input=":
+        with pytest.raises(ValueError, match=r"should read \*INCLUDE, INPUT=file"):
+            read("job.inp", save(DECK + line))
+    with pytest.raises(ValueError, match="should read INCLUDE 'file'"):
+        read("job.bdf", save(BULK.replace("ENDDATA", "INCLUDE\n'more.bdf'\nENDDATA")))
+
+
+def test_an_xdmf_file_that_includes_another_says_so(read):
+    include = '<xi:include xmlns:xi="http://www.w3.org/2001/XInclude" href="more.xmf"/>'
+    grid = """<Grid><Geometry GeometryType="XY"><DataItem Dimensions="3 2">0 0 1 0 0 1</DataItem>
+    </Geometry><Topology TopologyType="Triangle">
+    <DataItem Dimensions="1 3" NumberType="Int">0 1 2</DataItem></Topology></Grid>"""
+    with pytest.raises(ValueError, match=r"includes more\.xmf"):
+        read("part.xdmf", f"<Xdmf><Domain>{include}</Domain></Xdmf>")
+    with pytest.warns(UserWarning, match=r"includes more\.xmf"):
+        read("part.xdmf", f"<Xdmf><Domain>{grid}{include}</Domain></Xdmf>")
+
+
+CUBE_NODES = "".join(f"{i}, {x}, {y}, {z}\n" for i, (x, y, z) in enumerate(CUBE, 1))
+BRICK = "*Element, type=C3D8\n1, 1, 2, 3, 4, 5, 6, 7, 8\n"
+SEVERAL = f"""*Part, name=Unused
+*System
+50, 0, 0
+*Node
+{CUBE_NODES}{BRICK}*End Part
+*Part, name=Cube
+*Node
+{CUBE_NODES}{BRICK}*Nset, nset=Foot, generate
+1, 4
+*Elset, elset=All
+1
+*Surface, name=Lid
+All, S2
+*End Part
+*Part, name=Empty
+*End Part
+*Assembly, name=Three
+*Instance, name=A, part=CUBE
+*End Instance
+*Instance, name=B, part=Cube
+4., 0., 0.
+4., 0., 0., 4., 0., 1., 90.
+*End Instance
+*Instance, name=C, part=Empty
+0., 7., 0.
+*Node
+{CUBE_NODES}{BRICK}*End Instance
+*Node
+1, 9., 9., 9.
+*Nset, nset=Reference
+1
+*Nset, nset=Feet, instance=B
+Foot
+*Nset, nset=Feet, instance=C
+1, 2, 3, 4
+*Nset, nset=Pins
+A.7, B.7
+*Elset, elset=_Side, internal, instance=B
+1
+*Surface, name=Sides
+_Side, S3
+A.All, S3
+C.1, S3
+*End Assembly
+"""
+
+
+@as_people_save
+def test_each_instance_of_an_assembly_has_its_place_and_its_sets(read, save):
+    a, b, c = [0.5, 0.5], [3.5, 0.5], [0.5, 7.5]
+    assert groups(read("job.inp", save(SEVERAL))) == {
+        **{name: [[*a, 0.5]] for name in ("a", "a.all")},
+        **{name: [[*b, 0.5]] for name in ("b", "b.all")},
+        "c": [[*c, 0.5]],
+        "a.foot": [[*a, 0]],
+        "b.foot": [[*b, 0]],
+        "a.lid": [[*a, 1]],
+        "b.lid": [[*b, 1]],
+        "feet": [[*c, 0], [*b, 0]],
+        "pins": [[1, 1, 1], [3, 1, 1]],
+        "sides": [[0.5, 0, 0.5], [0.5, 7, 0.5], [4, 0.5, 0.5]],
+    }
+
+
+def test_instances_that_touch_or_cannot_be_told_are_not_read_silently(read):
+    with pytest.warns(UserWarning, match="touch .* but share no nodes"):
+        read("job.inp", SEVERAL.replace("0., 7., 0.", "0., 1., 0."))
+    for old, new, cause in [
+        ("part=CUBE", "part=Ball", "names the part 'Ball'"),
+        ("instance=C", "instance=D", "names the instance 'D'"),
+        ("name=C,", "name=a,", "instances have the same name"),
+        ("A.All", "All", "set 'All', which is not defined"),
+        ("*End Instance\n*Instance, name=B", "*Instance, name=B", "has no .END INSTANCE"),
+        ("*End Assembly", BRICK + "*End Assembly", "elements outside its parts"),
+        ("*Part, name=Unused", "*System\n1, 2, 3\n*Part, name=Unused", "SYSTEM outside its parts"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read("job.inp", SEVERAL.replace(old, new))
+
+
+def corners(domain):
+    mesh = domain.mesh
+    return mesh.geometry.x[np.argsort(mesh.geometry.input_global_indices)]
+
+
+ROOT_3 = 3**0.5
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("*System\n1, 2, 3\n*Node\n4, 1, 1, 1", [2, 3, 4]),
+        ("*System\n1, 2, 3, 1, 5, 9\n*Node\n4, 1, 2, 1", [-1, 3, 4]),  # z keeps its direction
+        ("*System\n1, 2, 3, 1, 5, 3\n1, 7, 9\n*Node\n4, 1, 2, 4", [5, 3, 5]),
+        ("*System\n1, 2, 3\n*System\n*Node\n4, 1, 1, 1", [1, 1, 1]),
+        ("*Node, system=C\n4, 2, 30, 5", [ROOT_3, 1, 5]),
+        ("*Node, system=S\n4, 2, 90, 30", [0, ROOT_3, 1]),
+        ("*System\n1, 2, 3, 1, 5, 3\n*Node, system=c\n4, 2, 90, 5", [-1, 2, 8]),
+    ],
+)
+def test_abaqus_nodes_in_local_systems(read, given, expected):
+    deck = f"*Node\n1, 0\n2, 1\n3, 0, 1\n{given}\n*Element, type=C3D4\n1, 1, 2, 3, 4"
+    assert np.allclose(corners(read("part.inp", deck)), [[0, 0, 0], [1, 0, 0], [0, 1, 0], expected])
+
+
+TURNED = "CORD2R,5,,1.,2.,3.,4.,2.,3.\n,1.,7.,3.\n"  # its x, y and z lie along the basic y, z and x
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ("GRID,4,5,1.,2.,4.\n" + TURNED, [5, 3, 5]),
+        ("GRID,4,,1.,2.,4.\nGRDSET,,5\n" + TURNED, [5, 3, 5]),
+        ("GRID,4,5,2.,30.,5.\n" + TURNED.replace("2R", "2C"), [6, 2 + ROOT_3, 4]),
+        ("GRID,4,5,2.,30.,90.\n" + TURNED.replace("2R", "2S"), [1 + ROOT_3, 2, 4]),
+        ("GRID,4,6,1.,2.,3.\nCORD2R,6,5,0.,0.,1.,0.,0.,2.\n,1.,0.,1.\n" + TURNED, [5, 3, 5]),
+        ("GRID,4,8,1.,2.,4.\nCORD1R,7,1,3,2,8,1,2,3\n", [4, 1, 2]),
+    ],
+)
+def test_nastran_nodes_in_local_systems(read, given, expected):
+    deck = f"GRID,1,0\nGRID,2,0,1.\nGRID,3,0,0.,1.\n{given}CTETRA,1,1,1,2,3,4\n"
+    assert np.allclose(corners(read("part.bdf", deck)), [[0, 0, 0], [1, 0, 0], [0, 1, 0], expected])
+
+
+@pytest.mark.parametrize("suffix", ["inp", "bdf", "med", "vtu", "vtk", "xdmf"])
+@pytest.mark.parametrize(("shape", "count"), [("quad", 8), ("hexahedron", 20)])
+def test_incomplete_cells_are_completed_with_shared_nodes(tmp_path, suffix, shape, count):
+    x = box(shape, 2, 2)
+    x[..., 0] += 0.25 * x[..., 1] ** 2
+    points, nodes = joined(x[:, :count])
+    mesh = meshio.Mesh(np.pad(points, [(0, 0), (0, 3 - x.shape[2])]), [(f"{shape}{count}", nodes)])
+    if suffix == "inp":
+        mesh.point_sets = {"floor": np.flatnonzero(points[:, 1] == 0)}
+    meshio.write(tmp_path / f"part.{suffix}", mesh)
+    domain = read_mesh(tmp_path / f"part.{suffix}")
+    found = domain.mesh.geometry.x[:, : x.shape[2]]
+    assert sorted(found.round(12).tolist()) == joined(x)[0].tolist()
+    if suffix == "inp":
+        assert len(domain.facets("floor")) == len(x) // 2
+
+
+PLATE = "GRID,1\nGRID,2,,1.\nGRID,3,,1.,1.\nGRID,4,,0.,1.\nCQUAD4,1,7,1,2,3,4\n"
+BAR = "GRID,1\nGRID,2,,1.\nCBAR,7,7,1,2,0.,1.,0.\n"
+SQUARE = "*node\n1\n2,6,0\n3,6,6\n4,0,6\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "deck", "cause"),
+    [
+        ("a.bdf", PLATE + "PSHELL,7,1,.01,1", r"shells \(PSHELL\)"),
+        ("a.bdf", PLATE.replace("1.,1.", "1.,1.,1.") + "PCOMP,7", r"shells \(PCOMP\)"),
+        ("a.bdf", BAR + "PBARL,7,1,,ROD", r"beams \(PBARL\)"),
+        ("a.bdf", BAR.replace("CBAR,7,7", "CBEAM,7,") + "PBEAM,7,1", r"beams \(PBEAM\)"),
+        ("a.inp", SQUARE + "*element,type=S4R\n1,1,2,3,4", r"shells \(S4R\)"),
+        ("a.inp", SQUARE + "*element,type=STRI3\n1,1,2,3", r"shells \(STRI3\)"),
+        ("a.inp", SQUARE + "*element,type=B21\n1,1,2", r"beams \(B21\)"),
+        ("a.inp", SQUARE + "*element,type=B31H\n1,1,2\n*beam section", r"beams \(B31H\)"),
+    ],
+)
+def test_shells_and_beams_are_refused_by_name(read, name, deck, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(name, deck)
+
+
+def test_nastran_cells_that_do_not_bend_are_read(read):
+    for section in "", "PSHELL,7,1,1.,-1", "PLPLANE,7,1", "PSHELL,8,1,.01,1":
+        assert groups(read("a.bdf", PLATE + section)) == {"7": [[0.5, 0.5]]}
+    assert groups(read("a.bdf", BAR.replace("CBAR", "CROD") + "PROD,7,1,.1")) == {"7": [[0.5]]}
+    with pytest.warns(UserWarning, match="shells .* no bending material"):
+        read("a.bdf", PLATE + "PSHELL,7,1,.01")
 
 
 def test_abaqus_surfaces_of_one_name_stay_apart(read):
@@ -198,26 +392,24 @@ def test_abaqus_surfaces_of_one_name_stay_apart(read):
 
 
 def test_the_edges_of_shells_in_calculix_and_abaqus(read):
-    deck = "*node\n1\n2,6,0\n3,6,6\n4,0,6\n*element,type=S4R\n1,1,2,3,4\n"
-    found = groups(read("part.inp", deck + "*surface,name=a\n1,S3\n*surface,name=b\n1,E3"))
-    assert found == {"a": [[3, 0]], "b": [[3, 6]]}
-    with pytest.warns(UserWarning, match="'a' is left out"):
-        assert not read("part.inp", deck + "*surface,name=a\n1,S2").boundaries
+    deck = DECK + "*element,type=S4R\n1,1,2,3,4\n*surface,name=a\n1,S3\n*surface,name=b\n1,E3"
+    found = groups(read("part.inp", deck))
+    assert (found["a"], found["b"]) == ([[0, 0, 0], [1, 0, 0]], [[0, 1, 0], [1, 1, 0]])
 
 
 def test_the_node_that_orients_a_beam_is_no_part_of_it(read):
     nodes = "*node\n" + "".join(f"{i},{i}.\n" for i in range(1, 6))
-    domain = read("bar.inp", nodes + "*element,type=B31\n7,1,2,5\n8,2,3,5\n9,3,4,5")
+    domain = read("bar.inp", nodes + "*element,type=B31H\n7,1,2,5\n8,2,3,5\n9,3,4,5")
     assert middles(domain, 1, np.arange(3, dtype=np.int32)) == [[1.5], [2.5], [3.5]]
 
 
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
-        ("*Part, name=A\n*End Part\n*Part, name=B\n*End Part", "assembly of 2 parts"),
+        ("*Part, name=A\n*End Part\n*Part, name=B\n*End Part", "2 parts, but no .INSTANCE"),
         ("*Node\n1, 5, 5, 5", "two of its nodes have the number 1"),
-        ("*Node, system=C\n50, 1, 90, 0", "local coordinate"),
-        ("*System\n1, 0, 0", "local coordinate"),
+        ("*Node, system=T\n50, 1, 90, 0", "SYSTEM=T"),
+        ("*System\n1, 0, 0, 1, 0, 5", "lie on one line"),
         ("*Elgen\n7, 3", r"\*ELGEN"),
         ("*Element, type=COH3D8\n3, 1, 2, 3, 4, 1, 2, 3, 4", "COH3D8, is not supported"),
         (
@@ -294,6 +486,8 @@ def test_a_nastran_coordinate_is_not_taken_for_a_continuation_mark(read):
     ("card", "cause"),
     [
         ("GRID,6,2,1.,90.,0.", "coordinate system 2"),
+        ("GRID,6,2\nCORD1R,2,1,2,6", "system 2 is defined through itself"),
+        ("GRID,6,2\nCORD2R,2,,0.,0.,0.,0.,0.,1.", "lie on one line"),
         ("GRDSET,,3", "coordinate system 3"),
         ("CTRIAX6,5,1,1,2,3", "CTRIAX6, is not supported"),
         ("CTETRA,5,1,1,2,3,4,5", "5 nodes, not 4 or 10"),
@@ -478,6 +672,11 @@ EXODUS_27 = between("12 23 34 41 15 26 37 48 56 67 78 85 17 1234 5678 1458 2367 
         ("QUAD4", 6 * CUBE[:4, :2], [(3, 0), (6, 3), (3, 6), (0, 3)]),
         ("TETRA4", [(0, 0, 0), *6 * np.eye(3)], [(2, 0, 2), (2, 2, 2), (0, 2, 2), (2, 2, 0)]),
         (
+            "HEX20",
+            6 * EXODUS_27[:20],
+            [(3, 0, 3), (6, 3, 3), (3, 6, 3), (0, 3, 3), (3, 3, 0), (3, 3, 6)],
+        ),
+        (
             "HEX27",
             6 * EXODUS_27,
             [(3, 0, 3), (6, 3, 3), (3, 6, 3), (0, 3, 3), (3, 3, 0), (3, 3, 6)],
@@ -491,9 +690,18 @@ def test_exodus_blocks_and_sets(tmp_path, kind, x, sides, form):
     assert domain.regions == {"rock": 5}
     assert [tuple(*found[str(i + 1)]) for i in range(len(sides))] == sides
     assert found["node set 1"] == [[0] * len(x[0])]
-    if kind == "HEX27":
+    if kind.startswith("HEX"):
         domain.mesh.geometry.x[:] /= 6
         assert_unit_cube(domain)
+
+
+def test_exodus_shells_and_beams_are_named(tmp_path):
+    write_exodus(tmp_path / "part.e", CUBE[:4], "SHELL4", 1)
+    with pytest.warns(UserWarning, match=r"shells \(SHELL4\)"):
+        read_mesh(tmp_path / "part.e")
+    write_exodus(tmp_path / "part.e", CUBE[:2], "BEAM2", 1)
+    with pytest.raises(ValueError, match=r"beams \(BEAM2\)"):
+        read_mesh(tmp_path / "part.e")
 
 
 def test_exodus_triangles_with_three_coordinates(tmp_path):

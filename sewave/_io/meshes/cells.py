@@ -11,7 +11,13 @@ import numpy as np
 from sewave._base.checks import Array
 from sewave._io.meshes.contents import SHAPES, Block, Contents, Integers, Label, Shape
 
-_SUPPORTED = ("line", "triangle", "quad", "tetra", "hexahedron")
+_SUPPORTED = {  # the numbers of nodes that each shape may have
+    "line": (2, 3),
+    "triangle": (3, 6),
+    "quad": (4, 8, 9),
+    "tetra": (4, 10),
+    "hexahedron": (8, 20, 27),
+}
 NO_CELLS = (
     "it has no 2D or 3D cells (once there is a physical group, gmsh saves only the elements in "
     "groups: add one for the surface or volume)"
@@ -25,7 +31,8 @@ class Cells:
         shape: Their shape.
         element: The Basix element of their geometry.
         nodes: The rows of `x` of each cell, in DOLFINx's order.
-        x: The nodes in use, with as many coordinates as the cells have dimensions.
+        x: The nodes in use, with as many coordinates as the cells have dimensions. Last come
+            those that complete 8-node quadrilaterals and 20-node hexahedra.
         renumbered: The row of `x` for each node of the file, or -1.
         regions: The cells of each group.
     """
@@ -49,21 +56,49 @@ class Cells:
         used = np.zeros(len(points), dtype=bool)
         used[kept] = True
         self.renumbered = np.where(used, np.cumsum(used) - 1, -1)
-        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self.shape.name), listed.shape[1])
-        self.nodes = np.ascontiguousarray(self.renumbered[kept[:, order]])
-        if dim == 1:
-            _check_straight(points)
-        self.x = _coordinates(points[used], dim)
+        self._listed = listed.shape[1]
+        degree = 1 if self._listed == self.shape.vertices else 2
         self.element = basix.create_element(
             basix.ElementFamily.P,
             basix.CellType[self.shape.name],
-            1 if listed.shape[1] == self.shape.vertices else 2,
+            degree,
             basix.LagrangeVariant.equispaced,
         )
+        # Both orders put vertices and edges first, so an incomplete cell has the start of each.
+        order = dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(self.shape.name), self.element.dim)
+        self.nodes = np.ascontiguousarray(self.renumbered[kept[:, order[: self._listed]]])
+        if dim == 1:
+            _check_straight(points)
+        self.x = _coordinates(points[used], dim)
+        if self._listed < self.element.dim:
+            self._complete()
 
     def entity_nodes(self, dim: int) -> Integers:
-        """Return the columns of `nodes` for each side or edge of a cell, vertices first."""
-        return np.array(self.element.entity_closure_dofs[dim])
+        """Return the columns of `nodes` for each side or edge of a cell, vertices first.
+
+        Nodes that the file does not have are left out.
+        """
+        columns = np.array(self.element.entity_closure_dofs[dim])
+        return columns[:, columns[0] < self._listed]
+
+    def _complete(self) -> None:
+        """Add the centres of faces and cells where the file's own map puts them.
+
+        The complete element holds the incomplete one's polynomials, so no shape changes.
+        """
+        for dim in range(2, self.shape.dim + 1):
+            around = self.nodes[:, self.entity_nodes(dim)]
+            around = around.reshape(-1, around.shape[2])
+            corners = 2**dim
+            labels = row_labels(np.sort(around[:, :corners]))
+            is_first = labels == np.arange(len(labels))
+            added = len(self.x) + (np.cumsum(is_first) - 1)[labels]
+            # The serendipity functions at the centre: -1/4 for a corner, 1/2 or 1/4 for an edge.
+            weights = np.where(np.arange(around.shape[1]) < corners, -1 / 4, 2 / corners)
+            x = self.x[around[is_first]]
+            centres = x[:, 0] + weights @ (x - x[:, :1])  # differences, so flat faces stay flat
+            self.nodes = np.hstack([self.nodes, added.reshape(len(self.nodes), -1)])
+            self.x = np.vstack([self.x, centres])
 
     @cached_property
     def sides(self) -> Integers:
@@ -132,13 +167,12 @@ def _single_shape(blocks: list[Block]) -> Shape:
     if len(kinds) > 1:
         raise ValueError(f"it has mixed cell types, {found}: mesh it with one type")
     name, nodes = kinds[0]
-    shape = SHAPES[name]
-    if name not in _SUPPORTED or nodes not in (shape.vertices, shape.second_order_nodes):
+    if nodes not in _SUPPORTED.get(name, ()):
         raise ValueError(
             f"its cell type, {found}, is not supported: use intervals (2 or 3 nodes), triangles "
-            "(3 or 6), quadrilaterals (4 or 9), tetrahedra (4 or 10) or hexahedra (8 or 27)"
+            "(3 or 6), quadrilaterals (4, 8 or 9), tetrahedra (4 or 10) or hexahedra (8, 20 or 27)"
         )
-    return shape
+    return SHAPES[name]
 
 
 def _leaves(x: Array, dim: int) -> bool:
@@ -152,7 +186,8 @@ def _check_straight(points: Array) -> None:
     finite = points[np.isfinite(points).all(axis=1)]
     if len(finite) and _leaves(finite, 1):
         raise ValueError(
-            f"{NO_CELLS}. A 1D mesh must lie along the x axis, and a file of facets goes in facets="
+            f"{NO_CELLS}. A 1D mesh must lie along the x axis, beams are not supported, and a "
+            "file of facets goes in facets="
         )
 
 
@@ -163,7 +198,8 @@ def _coordinates(x: Array, dim: int) -> Array:
         raise ValueError(f"it has {dim}D cells but {x.shape[1]} coordinates a node")
     if _leaves(x, dim):
         raise ValueError(
-            "it is a surface in 3D: a 2D mesh must lie in the x-y plane, and a solid needs "
-            "volume cells (in gmsh, mesh in 3D and put the volume in a physical group)"
+            "it is a surface in 3D, and shells are not supported: a 2D mesh must lie in the x-y "
+            "plane, and a solid needs volume cells (in gmsh, mesh in 3D and put the volume in a "
+            "physical group)"
         )
     return np.ascontiguousarray(x[:, :dim], dtype=np.float64)

@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,18 +18,17 @@ class Shape(NamedTuple):
     name: str
     dim: int
     vertices: int
-    second_order_nodes: int
 
 
 SHAPES = {  # by meshio's names
-    "vertex": Shape("point", 0, 1, 1),
-    "line": Shape("interval", 1, 2, 3),
-    "triangle": Shape("triangle", 2, 3, 6),
-    "quad": Shape("quadrilateral", 2, 4, 9),
-    "tetra": Shape("tetrahedron", 3, 4, 10),
-    "hexahedron": Shape("hexahedron", 3, 8, 27),
-    "wedge": Shape("prism", 3, 6, 18),
-    "pyramid": Shape("pyramid", 3, 5, 14),
+    "vertex": Shape("point", 0, 1),
+    "line": Shape("interval", 1, 2),
+    "triangle": Shape("triangle", 2, 3),
+    "quad": Shape("quadrilateral", 2, 4),
+    "tetra": Shape("tetrahedron", 3, 4),
+    "hexahedron": Shape("hexahedron", 3, 8),
+    "wedge": Shape("prism", 3, 6),
+    "pyramid": Shape("pyramid", 3, 5),
 }
 
 
@@ -107,6 +107,15 @@ def side_block(corners: Integers, label: Label) -> Block:
     """Return a group of sides of elements, given by their vertices."""
     shape = ("vertex", "line", "triangle", "quad")[corners.shape[1] - 1]
     return Block(shape, corners, {}).group_all(label)
+
+
+def bending(dim: int, names: Iterable[str]) -> str:
+    """Say that the cells of a file are beams (in 1D) or shells, which it calls by these names."""
+    kind, solid = ("beams", "a bar") if dim == 1 else ("shells", "a plane solid")
+    return (
+        f"its cells are {kind} ({', '.join(sorted(names))}), which are not supported: as {solid} "
+        "they do not bend as they should. Mesh the body with solid cells"
+    )
 
 
 def position(x: Array) -> str:

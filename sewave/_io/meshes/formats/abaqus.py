@@ -13,15 +13,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from sewave._base.checks import Array
-from sewave._io.meshes.contents import Block, Contents, Integers
+from sewave._io.meshes.contents import Block, Contents, Integers, bending
 from sewave._io.meshes.formats.abaqus_deck import Keyword, fields, read_deck
-from sewave._io.meshes.formats.abaqus_sets import add_sets
+from sewave._io.meshes.formats.abaqus_sets import Elements, add_sets
+from sewave._io.meshes.formats.frames import GLOBAL, Frame, frame_from
 from sewave._io.meshes.formats.through_meshio import CONVERT, blocks_of, read_bytes
 
-_FLATTEN = (
-    "merge the parts into one and write it out plainly (in Abaqus/CAE: Merge/Cut Instances, then "
-    "Do not use parts and assemblies in input files)"
-)
 _PLANE = r"(CPS|CPEG?|CG?AX|DCAX|[AD]C2D|D?S|(SF)?M3D|R3D|STRI)"
 # A pattern for each family of types, one that meshio knows with the same nodes, and their count.
 _TYPES = [
@@ -39,78 +36,132 @@ _TYPES = [
     (r"T[23]D3|B[23]2|[AD]C1D3", "T3D3", 3),
 ]
 _CONNECTORS = re.compile(r"MASS|ROTARYI|SPRING.*|DASHPOT.*|CONN[23]D2|DCOUP[23]D|GAP.*")
+_BENDING = {1: re.compile(r"B\d.*"), 2: re.compile(r"D?S(\d|TRI).*")}
+_FROM_MESHIO = {"B31H", "B33H", "S8R5", "S9R5"}  # how it writes all lines, and these quadrilaterals
+_SECTIONS = {"SHELLSECTION", "SHELLGENERALSECTION", "BEAMSECTION", "BEAMGENERALSECTION"}
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT"}
 _IGNORED = {"TIE", "EQUATION", "MPC", "COUPLING", "RIGIDBODY", "EMBEDDEDELEMENT", "CONTACTPAIR"}
-_IGNORED |= {"SHELLSECTION", "MEMBRANESECTION", "BEAMSECTION", "BEAMGENERALSECTION"}
+_IGNORED |= {"MEMBRANESECTION", *_SECTIONS}
 _IGNORED |= {"KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "SHELLTOSOLIDCOUPLING"}
 _SECTORS = {"CYCLICSYMMETRYMODEL", "SYMMETRICMODELGENERATION"}
 
 
 def read_abaqus(path: Path) -> Contents:
-    """Read a plain deck, or an assembly of one instance."""
+    """Read a plain deck, or an assembly with each instance in its place."""
     deck = read_deck(path)
-    _check_one_part(deck)
+    _check_listed(deck)
     nodes = _nodes(deck)
-    lists = [k for k in deck if k.name == "ELEMENT" and k.lines and not _is_connector(k)]
-    if not nodes or not lists:
+    keywords = [k for k in deck if k.name == "ELEMENT" and k.lines and not _is_connector(k)]
+    if not nodes or not keywords:
         raise ValueError("it has no *NODE or no *ELEMENT: it is truncated, or no Abaqus mesh")
-    lines = ["*NODE", *(f"{number},{x}" for number, x in nodes.items())]
-    numbers = []
-    for keyword in lists:
+    node_numbers = np.fromiter(nodes, dtype=np.int64)
+    lines = ["*NODE", *(f"{number},{x},{y},{z}" for number, (x, y, z) in nodes.items())]
+    lists = []
+    for keyword in keywords:
         spelling, table = _elements(keyword)
-        if not np.isin(table[:, 1:], np.fromiter(nodes, dtype=np.int64)).all():
+        table += keyword.offset
+        if not np.isin(table[:, 1:], node_numbers).all():
             raise ValueError("an element uses a node that the file does not define")
         lines += [f"*ELEMENT,TYPE={spelling}", *(",".join(map(str, r)) for r in table.tolist())]
-        numbers.append(table[:, 0])
+        lists.append(Elements(keyword, table))
     mesh = read_bytes(meshio.abaqus.read, "\n".join(lines).encode())
 
-    contents = Contents(_placed(mesh.points, deck), blocks_of(mesh), notes=_notes(deck))
+    contents = Contents(mesh.points, blocks_of(mesh), notes=_notes(deck))
+    _check_bending(deck, contents.dim)
     for block in contents.blocks:
         if block.shape == "line" and block.nodes.shape[1] == 3:
             _ends_first(contents.points, block)
-    add_sets(contents, deck, np.fromiter(nodes, dtype=np.int64), lists, numbers)
+    add_sets(contents, deck, node_numbers, lists)
     return contents
 
 
-def _check_one_part(deck: list[Keyword]) -> None:
-    names = [keyword.name for keyword in deck]
-    for name in ("PART", "INSTANCE"):
-        if names.count(name) > 1:
-            raise ValueError(
-                f"it is an assembly of {names.count(name)} {name.lower()}s, which meshio cannot "
-                f"read: {_FLATTEN}"
-            )
-    for name in ("PART", "INSTANCE", "ASSEMBLY"):
-        if names.count(name) > names.count(f"END{name}"):
-            raise ValueError(f"it is truncated: *{name} has no *END {name}")
+def _check_listed(deck: list[Keyword]) -> None:
     for keyword in deck:
-        if keyword.name == "ELEMENT" and keyword.in_assembly and not _is_connector(keyword):
-            raise ValueError(f"its assembly has elements outside its part: {_FLATTEN}")
+        if keyword.name == "ELEMENT" and keyword.instance is None and not _is_connector(keyword):
+            raise ValueError(
+                "its assembly has elements outside its parts: write it out plainly (in Abaqus/CAE: "
+                "Do not use parts and assemblies in input files)"
+            )
         if keyword.name in _GENERATORS:
             raise ValueError(
                 f"meshio cannot read *{keyword.name}: import the file in Abaqus/CAE and write it "
                 "again, which lists every node and element"
             )
-        curvilinear = keyword.name == "NODE" and keyword.options.get("SYSTEM", "R").upper() != "R"
-        if curvilinear or (keyword.name == "SYSTEM" and keyword.lines):
-            raise ValueError(
-                "its nodes are given in a local coordinate SYSTEM: export them in the global one"
-            )
 
 
-def _nodes(deck: list[Keyword]) -> dict[int, str]:
-    """Return three coordinates for each node. An assembly's own nodes are reference points."""
-    nodes: dict[int, str] = {}
+def _check_bending(deck: list[Keyword], dim: int) -> None:
+    """Refuse a mesh of shells or beams. Among solid cells they only mark boundaries."""
+    types = {k.option("TYPE").upper() for k in deck if k.name == "ELEMENT" and k.lines}
+    if not any(keyword.name in _SECTIONS for keyword in deck):
+        types -= _FROM_MESHIO
+    if dim < 3 and (names := set(filter(_BENDING[dim].fullmatch, types))):
+        plain = "T3D2" if dim == 1 else "CPS4"
+        raise ValueError(
+            f"{bending(dim, names)}, or, if no bending is meant, as {plain} or the like"
+        )
+
+
+def _nodes(deck: list[Keyword]) -> dict[int, list[float]]:
+    """Return the global coordinates of each node. An assembly's own nodes are reference points."""
+    nodes: dict[int, list[float]] = {}
+    frame = GLOBAL
+    placement: list[str] = []
     for keyword in deck:
-        if keyword.name == "NODE" and not keyword.in_assembly:
-            for line in keyword.lines:
-                number, *given = fields(line.upper().replace("D", "E"))
-                if not number.isdigit():
-                    raise ValueError(f"this is not a node's number and coordinates: {line!r}")
-                x = ",".join(value or "0" for value in [*given, "", "", ""][:3])
-                if nodes.setdefault(int(number), x) != x:
+        if keyword.name == "INSTANCE":
+            placement = keyword.lines
+        if keyword.name in ("INSTANCE", "ENDPART"):
+            frame = GLOBAL
+        elif keyword.name == "SYSTEM":
+            frame = _frame(keyword)
+        elif keyword.name == "NODE" and keyword.instance is not None and keyword.lines:
+            numbers, points = _listed_nodes(keyword, frame)
+            for number, x in zip(numbers, _placed(points, placement).tolist(), strict=True):
+                if nodes.setdefault(number + keyword.offset, x) != x:
                     raise ValueError(f"two of its nodes have the number {number}")
     return nodes
+
+
+def _listed_nodes(keyword: Keyword, frame: Frame) -> tuple[list[int], Array]:
+    """Return the numbers in a *NODE, and the nodes' coordinates in their part."""
+    numbers, rows = [], []
+    for line in keyword.lines:
+        number, _, rest = line.partition(",")
+        if not number.strip().isdigit():
+            raise ValueError(f"this is not a node's number and coordinates: {line!r}")
+        numbers.append(int(number))
+        rows.append(_reals(rest, 3))
+    local = np.array(rows)
+    kind = keyword.options.get("SYSTEM", "R").upper()
+    if kind not in ("R", "C", "S"):
+        raise ValueError(f"a *NODE has SYSTEM={kind}, which is none of R, C and S")
+    if kind == "S":  # Abaqus gives the azimuth, and then the angle above the x-y plane
+        local = np.column_stack([local[:, 0], 90 - local[:, 2], local[:, 1]])
+    return numbers, frame.to_global(local, kind)
+
+
+def _reals(text: str, count: int) -> list[float]:
+    """Return the first numbers of a line. A blank is zero."""
+    given = fields(text.upper().replace("D", "E")) + count * [""]
+    try:
+        return [float(value or 0) for value in given[:count]]
+    except ValueError:
+        raise ValueError(f"these are not coordinates: {text!r}") from None
+
+
+def _frame(keyword: Keyword) -> Frame:
+    """Read a *SYSTEM: its origin, perhaps a point on its x axis, perhaps one in its x-y plane."""
+    if not keyword.lines:
+        return GLOBAL
+    first, *more = keyword.lines
+    if len(fields(first.rstrip(", "))) > 6 or len(more) > 1:
+        raise ValueError(
+            f"a *SYSTEM takes two points on one line and a third on the next: {first!r}"
+        )
+    origin, on_x = np.reshape(_reals(first, 6), (2, 3))
+    if not any(fields(first)[3:]) and not more:
+        return Frame(origin, GLOBAL.axes)
+    z = np.cross(on_x - origin, _reals(more[0], 3) - origin) if more else GLOBAL.axes[2]
+    return frame_from("*SYSTEM", origin, z, on_x - origin)
 
 
 def _elements(keyword: Keyword) -> tuple[str, Integers]:
@@ -143,9 +194,9 @@ def _ends_first(points: Array, block: Block) -> None:
     block.nodes[in_order] = block.nodes[in_order][:, [0, 2, 1]]
 
 
-def _placed(points: Array, deck: list[Keyword]) -> Array:
-    """Move the part to where its instance stands: a shift, then a turn about an axis."""
-    for line in (line for keyword in deck if keyword.name == "INSTANCE" for line in keyword.lines):
+def _placed(points: Array, placement: list[str]) -> Array:
+    """Move a part to where its *INSTANCE stands: a shift, then a turn about an axis."""
+    for line in placement:
         values = np.array([float(value or 0) for value in fields(line.rstrip(","))])
         if len(values) <= 3:
             points = points + np.pad(values, (0, 3 - len(values)))

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from sewave._io.meshes.contents import Block, Contents, Integers, Label, side_block
-from sewave._io.meshes.formats.abaqus_deck import Keyword, fields
+from sewave._io.meshes.formats.abaqus_deck import STRIDE, Keyword, fields
 from sewave._io.meshes.formats.text import name_of
 
 _FACES = {  # S1, S2, ...
@@ -25,82 +26,101 @@ _FACES = {  # S1, S2, ...
 _NOTHING = np.empty(0, dtype=np.int64)
 
 
+class Elements(NamedTuple):
+    """An *ELEMENT, with a row for each element: its number and its nodes, offsets included."""
+
+    keyword: Keyword
+    table: Integers
+
+
 @dataclass
 class _Set:
     name: str
-    in_assembly: bool
     numbers: Integers
     hidden: bool = False
 
 
 @dataclass
 class _Sets:
-    """The sets of one kind. Names go in any case; a part and its assembly each have theirs."""
+    """The sets of one kind. Names go in any case; each instance and the assembly have their own."""
 
-    instance: str
-    sets: dict[tuple[bool, str], _Set] = field(default_factory=dict)
+    instances: list[str]
+    sets: dict[tuple[int | None, str], _Set] = field(default_factory=dict)
 
     def add(self, keyword: Keyword, name: str, numbers: Integers) -> None:
         """Define a set, or add to it."""
-        key = (keyword.in_assembly, name.upper())
-        found = self.sets.setdefault(key, _Set(name, keyword.in_assembly, _NOTHING))
+        found = self.sets.setdefault((keyword.instance, name.upper()), _Set(name, _NOTHING))
         found.numbers = np.append(found.numbers, numbers)
 
     def find(self, keyword: Keyword, name: str) -> _Set:
         """Return the set that a line of `keyword` names."""
-        bare = name.upper().removeprefix(f"{self.instance.upper()}.")
-        in_part = bare != name.upper() or "INSTANCE" in keyword.options
-        for in_assembly in (
-            (False, True) if in_part else (keyword.in_assembly, not keyword.in_assembly)
-        ):
-            if (in_assembly, bare) in self.sets:
-                return self.sets[in_assembly, bare]
+        instance, bare = self._owner(keyword, name)
+        # With one instance, a name can mean only one thing wherever it was defined.
+        for owner in (instance, None, *([0] if len(self.instances) == 1 else [])):
+            if (owner, bare) in self.sets:
+                return self.sets[owner, bare]
         raise ValueError(f"a *{keyword.name} names the set {name!r}, which is not defined")
 
     def resolve(self, keyword: Keyword, words: list[str]) -> Integers:
         """Return the numbers that these words stand for."""
-        # In an assembly, bare numbers are its own reference points and connectors.
-        in_part = not keyword.in_assembly or "INSTANCE" in keyword.options
+        own, _ = self._owner(keyword, "")
         numbers, named = [], [_NOTHING]
         for word in words:
-            bare = word.upper().removeprefix(f"{self.instance.upper()}.")
+            instance, bare = (own, word) if word.isdigit() else self._owner(keyword, word)
             if not bare.isdigit():
                 named.append(self.find(keyword, word).numbers)
-            elif in_part or bare != word:
-                numbers.append(int(bare))
+            elif instance is not None:  # the assembly's own are reference points and connectors
+                numbers.append(int(bare) + instance * STRIDE)
         return np.concatenate([np.array(numbers, dtype=np.int64), *named])
 
+    def full_name(self, instance: int | None, name: str, in_assembly_too: bool) -> str:
+        """Put the instance's name before that of a set or a surface, where that is needed."""
+        if instance is None or (len(self.instances) == 1 and not in_assembly_too):
+            return name
+        return f"{self.instances[instance]}.{name}"
+
     def labelled(self, notes: list[str]) -> dict[Label, Integers]:
-        """Return the sets, a part's under its instance's name if the assembly has the same."""
+        """Return the sets that the user is to see."""
         found = {}
-        for (in_assembly, key), own in self.sets.items():
-            shadowed = not in_assembly and (True, key) in self.sets
-            name = f"{self.instance}.{own.name}" if shadowed else own.name
+        for (instance, key), own in self.sets.items():
+            name = self.full_name(instance, own.name, (None, key) in self.sets)
             if not own.hidden:
                 found[Label(None, name_of(name, notes))] = own.numbers
         return found
 
+    def _owner(self, keyword: Keyword, word: str) -> tuple[int | None, str]:
+        """Return the instance that a name or a number belongs to, and the word less that prefix."""
+        names, word = [name.upper() for name in self.instances], word.upper()
+        for index, name in enumerate(names):
+            if word.startswith(f"{name}."):
+                return index, word.removeprefix(f"{name}.")
+        stated = keyword.options.get("INSTANCE")
+        if stated is None:
+            return keyword.instance, word
+        if stated.upper() not in names and len(names) > 1:
+            raise ValueError(
+                f"a *{keyword.name} names the instance {stated!r}, which is not defined"
+            )
+        return names.index(stated.upper()) if len(names) > 1 else 0, word
+
 
 def add_sets(
-    contents: Contents,
-    deck: list[Keyword],
-    node_numbers: Integers,
-    lists: list[Keyword],
-    element_numbers: list[Integers],
+    contents: Contents, deck: list[Keyword], node_numbers: Integers, lists: list[Elements]
 ) -> None:
-    """Add groups to `contents`, whose blocks are the `lists` of elements, with these numbers."""
-    every = np.concatenate(element_numbers)
+    """Add groups to `contents`, whose blocks are the `lists` of elements."""
+    every = np.concatenate([table[:, 0] for _, table in lists])
     if len(np.unique(every)) < len(every):
         raise ValueError("two of its elements have the same number")
-    types = [keyword.option("TYPE") for keyword in lists]
-    blocks = list(zip(contents.blocks, element_numbers, types, strict=True))
-    nodes, elements = _read_sets(deck, dict(zip(map(id, lists), element_numbers, strict=True)))
+    blocks = [
+        (block, table[:, 0], keyword.option("TYPE"))
+        for block, (keyword, table) in zip(contents.blocks, lists, strict=True)
+    ]
+    nodes, elements = _read_sets(deck, lists)
     surfaces = [keyword for keyword in deck if keyword.name == "SURFACE"]
-    of_assembly = {k.options.get("NAME", "").upper() for k in surfaces if k.in_assembly}
+    of_assembly = {k.options.get("NAME", "").upper() for k in surfaces if k.instance is None}
     for keyword in surfaces:
         name = keyword.option("NAME")
-        if not keyword.in_assembly and name.upper() in of_assembly:
-            name = f"{nodes.instance}.{name}"
+        name = nodes.full_name(keyword.instance, name, name.upper() in of_assembly)
         label = Label(None, name_of(name, contents.notes), "surface")
         kind = keyword.options.get("TYPE", "ELEMENT").upper()
         if keyword.options.keys() & {"COMBINE", "CROP"}:
@@ -117,11 +137,20 @@ def add_sets(
                 block.groups[label] = rows
     for label, numbers in nodes.labelled(contents.notes).items():
         contents.node_sets[label] = np.flatnonzero(np.isin(node_numbers, numbers))
+    # Each of several instances is a region, unless a set of the assembly has its name.
+    for block, own, _ in blocks:
+        name = elements.instances[own[0] // STRIDE]
+        is_free = (None, name.upper()) not in elements.sets
+        if len(elements.instances) > 1 and block.dim == contents.dim and is_free:
+            block.group_all(Label(None, name_of(name, contents.notes)))
 
 
-def _read_sets(deck: list[Keyword], listed: dict[int, Integers]) -> tuple[_Sets, _Sets]:
-    instance = next((k.options.get("NAME", "") for k in deck if k.name == "INSTANCE"), "")
-    nodes, elements = _Sets(instance), _Sets(instance)
+def _read_sets(deck: list[Keyword], lists: list[Elements]) -> tuple[_Sets, _Sets]:
+    instances = [k.options.get("NAME", "") for k in deck if k.name == "INSTANCE"] or [""]
+    if len({name.upper() for name in instances}) < len(instances):
+        raise ValueError("two of its instances have the same name")
+    nodes, elements = _Sets(instances), _Sets(instances)
+    listed = {id(keyword): table[:, 0] for keyword, table in lists}
     for keyword in deck:
         if keyword.name == "NODE" and "NSET" in keyword.options:
             numbers = [line.partition(",")[0].strip() for line in keyword.lines]
@@ -130,22 +159,13 @@ def _read_sets(deck: list[Keyword], listed: dict[int, Integers]) -> tuple[_Sets,
             elements.add(keyword, keyword.option("ELSET"), listed.get(id(keyword), _NOTHING))
         elif keyword.name == "NSET" and "ELSET" in keyword.options:
             chosen = elements.find(keyword, keyword.option("ELSET")).numbers
-            nodes.add(keyword, keyword.option("NSET"), _nodes_of(deck, listed, chosen))
+            parts = [table[np.isin(table[:, 0], chosen), 1:].ravel() for _, table in lists]
+            nodes.add(keyword, keyword.option("NSET"), np.concatenate(parts))
         elif keyword.name in ("NSET", "ELSET"):
             sets = nodes if keyword.name == "NSET" else elements
             words = _generated(keyword) if "GENERATE" in keyword.options else keyword.words()
             sets.add(keyword, keyword.option(keyword.name), sets.resolve(keyword, words))
     return nodes, elements
-
-
-def _nodes_of(deck: list[Keyword], listed: dict[int, Integers], chosen: Integers) -> Integers:
-    """Return the numbers of the nodes of the chosen elements."""
-    parts = [_NOTHING]
-    for keyword in deck:
-        if (own := listed.get(id(keyword))) is not None:
-            table = np.array(keyword.words(), dtype=np.int64).reshape(len(own), -1)
-            parts.append(table[np.isin(own, chosen), 1:].ravel())
-    return np.concatenate(parts)
 
 
 def _generated(keyword: Keyword) -> list[str]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import meshio
 import numpy as np
 
-from sewave._io.meshes.contents import Block, Contents, Integers, Label, side_block
+from sewave._io.meshes.contents import Block, Contents, Integers, Label, bending, side_block
 from sewave._io.meshes.formats.text import name_of
 from sewave._io.meshes.formats.through_meshio import blocks_of, read_file, scratch_file
 
@@ -64,8 +64,9 @@ def _read(file: "Dataset") -> Contents:
     contents = Contents(np.asarray(mesh.points, dtype=np.float64), list(blocks))
     for number, block in zip(numbers, blocks, strict=True):
         block.group_all(_label(file, "eb", number, "block", contents.notes))
-        if block.nodes.shape[1] == 27:
-            block.nodes[:] = block.nodes[:, _HEXAHEDRON_27]
+        if block.shape == "hexahedron" and block.nodes.shape[1] in (20, 27):
+            block.nodes[:] = block.nodes[:, _HEXAHEDRON_27[: block.nodes.shape[1]]]
+    _check_bending(file, numbers, contents)
     shells = _shells(file, numbers, contents)
     side_sets: list[Block] = []
     for number in _present(file, "elem_ss"):
@@ -105,6 +106,21 @@ def _spelling(kind: str, width: int) -> str:
     if start not in _TYPES:
         raise ValueError(f"its cell type, {kind}, is not supported")
     return {2: "BEAM", 3: "TRI"}.get(width, "QUAD") if start == "SHE" else _TYPES[start]
+
+
+def _check_bending(file: "Dataset", numbers: list[int], contents: Contents) -> None:
+    """Refuse beams. Only warn of flat shells: Cubit calls every surface mesh that by default."""
+    kinds = {file[f"connect{number}"].elem_type.upper() for number in numbers}
+    # BEAM3 is how meshio writes every line of three nodes.
+    beams = {kind for kind in kinds if kind.startswith("BEAM")} - {"BEAM3"}
+    shells = {kind for kind in kinds if "SHELL" in kind}
+    if contents.dim == 1 and beams | shells:
+        raise ValueError(f"{bending(1, beams | shells)}, or, if a bar is meant, as BAR2")
+    if contents.dim == 2 and shells:
+        contents.notes.append(
+            f"{bending(2, shells)}. They are read as a plane solid: if that is meant, give the "
+            "blocks the type QUAD or TRI"
+        )
 
 
 def _shells(file: "Dataset", numbers: list[int], contents: Contents) -> list[bool]:

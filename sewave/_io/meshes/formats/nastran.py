@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import meshio
+import numpy as np
 
-from sewave._io.meshes.contents import Contents, groups_by_tag
+from sewave._base.checks import Array
+from sewave._io.meshes.contents import Contents, bending, groups_by_tag
+from sewave._io.meshes.formats.frames import Frame, frame_from
 from sewave._io.meshes.formats.text import included, plain_text
 from sewave._io.meshes.formats.through_meshio import blocks_of, read_bytes
 
@@ -36,52 +39,138 @@ _CONNECTORS = re.compile(
     r"C(ELAS|DAMP|MASS|ONM|ONROD|BUSH|GAP|VISC|WELD|FAST|BEND|BEAM3|YJOIN).*"
     r"|R(BE|BAR|ROD|SPLINE|SSCON|TRPLT).*|MPC"
 )
+_POSITIONS = {"GRID", "GRDSET", *(f"CORD{way}{kind}" for way in "12" for kind in "RCS")}
 _NUMBER = re.compile(r"\d+|[-+]?\d*\.\d*([ED]?[-+]?\d+)?")
 # Properties that give stiffness to elements of these dimensions.
-_SECTIONS = dict.fromkeys(("PBAR", "PBARL", "PBEAM", "PBEAML", "PROD", "PTUBE"), 1)
-_SECTIONS |= dict.fromkeys(("PSHELL", "PCOMP"), 2)
+_BEAMS = ("PBAR", "PBARL", "PBEAM", "PBEAML", "PBCOMP", "PBRSECT", "PBMSECT")
+_SECTIONS = dict.fromkeys((*_BEAMS, "PROD", "PTUBE"), 1)
+_SECTIONS |= dict.fromkeys(("PSHELL", "PCOMP", "PCOMPG", "PCOMPP"), 2)
+
+
+class _Nodes:
+    """The GRID cards of a deck, and the coordinate systems that they are given in."""
+
+    def __init__(self) -> None:
+        self.given: dict[int, tuple[str, str]] = {}  # the system, or a blank, and the coordinates
+        self._default = "0"
+        self._systems: dict[int, Card] = {}
+
+    def add(self, card: Card) -> None:
+        """Take in a GRID, GRDSET, CORD1 or CORD2 card."""
+        if card[0] == "GRID":
+            node = (card[2], ",".join(_real(value) for value in [*card, ""][3:6]))
+            known = self.given.setdefault(int(card[1]), node)
+            if known[1] != node[1] or self._system(known[0]) != self._system(node[0]):
+                raise ValueError(f"two of its nodes have the number {card[1]}")
+        elif card[0] == "GRDSET":
+            self._default = card[2] or "0"
+        else:
+            # A CORD1 card may define two systems.
+            for fields in [card[1:5], card[5:9]] if card[0].startswith("CORD1") else [card[1:12]]:
+                system = [card[0], *fields]
+                if any(fields) and self._systems.setdefault(int(fields[0]), system) != system:
+                    raise ValueError(f"two of its coordinate systems have the number {fields[0]}")
+
+    def placed(self, points: Array) -> Array:
+        """Return the basic coordinates of all nodes, from those that their cards give."""
+        systems = np.array([self._system(field) for field, _ in self.given.values()])
+        for system in set(systems.tolist()) - {0}:
+            points[systems == system] = self._to_basic(points[systems == system], system, ())
+        return points
+
+    def _system(self, field: str) -> int:
+        return int(field or self._default)
+
+    def _to_basic(self, x: Array, system: int, pending: tuple[int, ...]) -> Array:
+        """Convert points. `pending` are the systems whose definitions wait for this one."""
+        if system == 0:
+            return x
+        if system in pending:
+            raise ValueError(f"its coordinate system {system} is defined through itself")
+        if system not in self._systems:
+            raise ValueError(f"no CORD1 or CORD2 card defines its coordinate system {system}")
+        card = self._systems[system]
+        return self._frame(card, (*pending, system)).to_global(x, kind=card[0][-1])
+
+    def _frame(self, card: Card, pending: tuple[int, ...]) -> Frame:
+        """Read a system from its origin, a point on its z axis and one in its x-z plane."""
+        name = f"coordinate system {card[1]}"
+        if card[0].startswith("CORD2"):
+            x = np.array([_real(value) for value in (card + 9 * [""])[3:12]], dtype=float)
+            origin, on_z, in_xz = self._to_basic(x.reshape(3, 3), int(card[2] or 0), pending)
+        else:
+            points = []
+            for number in card[2:5]:
+                if int(number or 0) not in self.given:
+                    raise ValueError(f"its {name} uses a node that the file does not define")
+                field, text = self.given[int(number)]
+                x = np.array([text.split(",")], dtype=float)
+                points.append(self._to_basic(x, self._system(field), pending)[0])
+            origin, on_z, in_xz = points
+        return frame_from(name, origin, on_z - origin, in_xz - origin)
 
 
 def read_nastran(path: Path) -> Contents:
     """Read the nodes and elements of a deck, or of bulk data alone."""
-    nodes: dict[int, str] = {}
+    nodes = _Nodes()
     elements: list[Card] = []
+    sections: list[Card] = []
     left_out = set()
     for card in _cards(_bulk(list(_lines((path,))))):
         name = card[0]
-        if name in ("GRID", "GRDSET") and int(card[2] or 0):
-            raise ValueError(
-                f"its nodes are given in coordinate system {card[2]}: export them in the basic one"
-            )
-        if name == "GRID":
-            x = ",".join(_real(value) for value in [*card, ""][3:6])
-            if nodes.setdefault(int(card[1]), x) != x:
-                raise ValueError(f"two of its nodes have the number {card[1]}")
+        if name in _POSITIONS:
+            nodes.add(card)
         elif name in _ELEMENTS:
             elements.append(_element(card))
         elif _OTHER_CELLS.fullmatch(name):
             raise ValueError(f"its cell type, {name}, is not supported")
         elif name.startswith("="):
             raise ValueError("it replicates cards with =: export it with every card written out")
-        elif name in _SECTIONS or _CONNECTORS.fullmatch(name):
+        elif name in _SECTIONS:
+            sections.append(card)
+        elif _CONNECTORS.fullmatch(name):
             left_out.add(name)
-    if not nodes or not elements:
+    if not nodes.given or not elements:
         raise ValueError("it has no GRID cards or no elements: it is truncated, or no bulk data")
-    if any(int(node) not in nodes for card in elements for node in card[3:]):
+    if any(int(node) not in nodes.given for card in elements for node in card[3:]):
         raise ValueError("an element uses a node that the file does not define")
 
-    lines = ["BEGIN BULK", *(f"GRID,{number},,{x}" for number, x in nodes.items())]
+    lines = ["BEGIN BULK", *(f"GRID,{number},,{x}" for number, (_, x) in nodes.given.items())]
     lines += [*map(",".join, elements), "ENDDATA\n"]
     mesh = read_bytes(meshio.nastran.read, "\n".join(lines).encode())
-    contents = Contents(mesh.points, blocks_of(mesh))
+    contents = Contents(nodes.placed(mesh.points), blocks_of(mesh))
     for block, properties in zip(contents.blocks, mesh.cell_data["nastran:ref"], strict=True):
         block.groups.update(groups_by_tag(properties, untagged=0))
-    left_out -= {name for name, dim in _SECTIONS.items() if dim >= contents.dim}
+    _check_bending(contents, sections)
+    left_out |= {card[0] for card in sections if _SECTIONS[card[0]] < contents.dim}
     if left_out:
         contents.notes.append(
             f"its {', '.join(sorted(left_out))} cards are left out: only the solid mesh is read"
         )
     return contents
+
+
+def _check_bending(contents: Contents, sections: list[Card]) -> None:
+    """Refuse shells and beams. Their properties tell: meshers write all lines as CBAR, say."""
+    used = {label.number for block in contents.blocks_of(contents.dim) for label in block.groups}
+    blank = any(
+        sum(map(len, block.groups.values())) < len(block.nodes)
+        for block in contents.blocks_of(contents.dim)
+    )
+    own = [
+        card
+        for card in sections
+        if _SECTIONS[card[0]] == contents.dim and (blank or int(card[1]) in used)
+    ]
+    # The bending material of a PSHELL is blank for a membrane, and -1 for plane strain.
+    flat = [card for card in own if card[0] == "PSHELL" and card[4] in ("", "0", "-1")]
+    if names := {card[0] for card in own if card not in flat} - {"PROD", "PTUBE"}:
+        raise ValueError(bending(contents.dim, names))
+    if any(card[4] != "-1" for card in flat):
+        contents.notes.append(
+            "its shells (PSHELL) have no bending material, and are read as a plane solid of unit "
+            "thickness: give the Material plane_stress=True"
+        )
 
 
 def _element(card: Card) -> Card:
@@ -109,6 +198,8 @@ def _lines(parents: tuple[Path, ...]) -> Iterator[str]:
             continue
         for line in part.split("\n"):
             line = line.partition("$")[0].rstrip().upper().expandtabs(8)
+            if line.lstrip().startswith("INCLUDE"):
+                raise ValueError(f"this line should read INCLUDE 'file': {line.strip()!r}")
             if line and not line.startswith(("#", "//")):
                 yield line
 
@@ -136,7 +227,7 @@ def _cards(lines: list[str]) -> Iterator[Card]:
         if name and name[0] not in "+*":
             if card:
                 yield card
-            card = [name.rstrip("* "), *fields]
+            card = [name.rstrip("*_ "), *fields]  # meshio writes CHEXA_ for 20 nodes
         elif awaited.pop(name[1:], card) is not card:
             raise ValueError(f"the continuation {name} does not follow its card: move it there")
         elif card:

@@ -36,11 +36,18 @@ _CODES = {
 
 def read_xdmf(path: Path, points: Array | None = None) -> Contents:
     """Read the grids of one mesh. `points` serves a file of tags that has no geometry."""
-    grids = [grid for top in parse_xml(path.read_bytes()).findall("Domain") for grid in _grids(top)]
+    root = parse_xml(path.read_bytes())
+    grids = [grid for top in root.findall("Domain") for grid in _grids(top)]
+    others = sorted(
+        {item.get("href", "") for item in root.iterfind(".//{*}include")} - {"", path.name}
+    )
+    unread = f"it includes {', '.join(others)}, which is not read: save the mesh in one XDMF file"
     # A grid with no geometry, or with a reference to one, shares that of the mesh.
     geometries = [g for grid in grids for g in grid.findall("Geometry") if _has_data(g)]
     if geometries:
         points = _points(geometries[0], path)
+    if points is None and others:
+        raise ValueError(unread)
     if points is None:
         raise ValueError("it has no grid with a geometry; a file of facet tags goes in facets=")
     if not all(np.array_equal(_points(other, path), points) for other in geometries[1:]):
@@ -48,7 +55,7 @@ def read_xdmf(path: Path, points: Array | None = None) -> Contents:
             f"it must hold one mesh, but has {len(geometries)} grids with a geometry: save the "
             "mesh alone, in one piece"
         )
-    contents = Contents(points, [])
+    contents = Contents(points, [], notes=[unread] if others else [])
     tagger = Tagger(contents.notes)
     for grid in sorted(grids, key=lambda grid: grid.find("Geometry") is None):
         if (topology := grid.find("Topology")) is not None and _has_data(topology):
