@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sewave._base.checks import Array
+from sewave._io.records.clocks import DATE, STAMP
 
 _GROUPING = " '\u00a0\u202f\u2019"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,{_GROUPING}]*([eEdD][-+]?\d+)?")
 _STARTS_NUMERIC = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
+_DATE_AND_TIME = re.compile(rf"\b({DATE}) +(?=\d\d?:\d\d:\d\d)")
 _RULE = re.compile(r"[\W_]*[-=_*]{3}[\W_]*")
 _MISSING = re.compile(r"[-+]?(nan|inf\w*)|n/?a|null|none|#[A-Z/0]+[!?]?|\?", re.I)
 
@@ -54,6 +56,8 @@ class Table:
         columns: The cells of each such column.
         lines: The line of each row, counted from 1.
         delimiter: What separates the cells.
+        stamps: The cells of a column of dates and times, if there is one.
+        is_short: Whether the headings end before the rows do, so that they may be shifted.
     """
 
     title: list[str]
@@ -61,6 +65,14 @@ class Table:
     columns: list[list[str]]
     lines: list[int]
     delimiter: str
+    stamps: list[str]
+    is_short: bool
+
+    def block(self) -> Array:
+        """Return all columns as numbers, down to row 2,000 or the first gap."""
+        columns = [max((_read(cells[:2000], m) for m in ".,"), key=len) for cells in self.columns]
+        rows = min(map(len, columns))
+        return np.array([column[:rows] for column in columns]).T
 
     def numbers(self, columns: list[int], decimal: str | None) -> list[Array]:
         """Return some columns as numbers, with the one decimal mark that suits them all."""
@@ -88,11 +100,20 @@ class Table:
 
 def read_table(lines: list[str], decimal: str | None) -> Table:
     """Find the block of numbers among titles, headings, empty rows and closing remarks."""
+    joined = [_DATE_AND_TIME.sub(r"\1T", line) for line in lines]
+    is_stamped = 2 * sum(bool(STAMP.search(line)) for line in joined) > sum(
+        bool(_STARTS_NUMERIC.match(line)) for line in lines
+    )
+    if is_stamped:  # make one word of each stamp, and of their heading
+        lines = [re.sub(r"(?i)\b(date) +(time)\b", r"\1_\2", line) for line in joined]
     delimiter = _delimiter(lines, decimal)
     rows = {k: cells for k, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+
+    def is_numeric(text: str) -> bool:
+        return bool(_NUMERIC.fullmatch(text) or (is_stamped and STAMP.fullmatch(text)))
+
     numeric = {
-        k: tuple(i for i, cell in enumerate(cells) if _NUMERIC.fullmatch(cell))
-        for k, cells in rows.items()
+        k: tuple(i for i, c in enumerate(cells) if is_numeric(c)) for k, cells in rows.items()
     }
     patterns = Counter(pattern for pattern in numeric.values() if pattern)
     if not patterns:
@@ -126,6 +147,16 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
     for k in body:
         if extra := set(numeric[k]).difference(usual):
             raise ValueError(f"line {k} has a number in column {min(extra)}, unlike the others")
+    stamped = [i for i in usual if STAMP.fullmatch(cell(order[start], i))]
+    stamps = [cell(k, stamped[0]) for k in body] if stamped else []
+    if stamped:  # dates, as 05.03.2024, may stand beside the times, and look like numbers
+        dated = [i for i in usual if re.fullmatch(r"\d\d?\.\d\d?\.\d+", cell(order[start], i))]
+        usual = tuple(i for i in usual if i not in stamped + dated)
+        before = [cell(k, stamped[0] - 1) if stamped[0] else "" for k in body]
+        if re.fullmatch(DATE, before[0]):
+            stamps = [f"{day}T{time}" for day, time in zip(before, stamps, strict=True)]
+    if not usual:
+        raise ValueError("it has a column of times, but none of values")
     columns = [[cell(k, i) for k in body] for i in usual]
     for column in columns:
         _check_no_count(column, body)
@@ -137,13 +168,30 @@ def read_table(lines: list[str], decimal: str | None) -> Table:
         del heads[0]
     if delimiter == " " and heads and len(heads[-1]) != len(rows[body[0]]):
         heads = []  # words cannot be matched to columns
+    if heads and len(usual) > 1 and _is_sentence(heads[-1]):
+        heads = []
+    # Text in the last columns needs no heading, unless the first column may be R's row numbers.
+    counts_rows = columns[0][:3] in (["0", "1", "2"], ["1", "2", "3"])
+    width = _filled(rows[body[0]]) if counts_rows else usual[-1] + 1
     return Table(
         title=[" ".join(rows[k]) for k in order[:start]],
         headings=[[cells[i] for cells in heads if i < len(cells) and cells[i]] for i in usual],
         columns=columns,
         lines=body,
         delimiter=delimiter,
+        stamps=stamps,
+        is_short=0 < max(map(_filled, heads), default=0) < width,
     )
+
+
+def _filled(cells: list[str]) -> int:
+    """Return the width of a row, less the empty cells that a spreadsheet pads it with."""
+    return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
+
+
+def _is_sentence(cells: list[str]) -> bool:
+    """Tell a title from a row of headings."""
+    return _filled(cells) == 1 and len(cells[0].split()) > 2
 
 
 def _check_no_count(column: list[str], lines: list[int]) -> None:

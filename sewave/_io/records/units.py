@@ -18,6 +18,9 @@ _SCALED = re.compile(
     r"(?:(?<![a-z])x|[*/\u00d7])\s*\.?\d|10\s*(\^|\*\*|[-\u2212])|\de[-+]?\d", re.I
 )
 _FACTOR = re.compile(r"\bscal(?:e|ing)(?: factor)?[\s:=]+(?!1(?:[.,]0*)?(?!\S))\.?\d\S*", re.I)
+# X1 before the unit names a channel. A power of ten, or x2 after another word, may be a factor.
+_CHANNEL = re.compile(r"(?:(?:^|(?<=_))[xX](?!10+\b)\d+|\bX0?\d|\bx1)(?![\d.,^*eE-])")
+_MOTIONS = (r"(?<![a-z])disp", r"(?<![a-z])vel", r"(?<![a-z])acc")
 _SQUARED = re.compile(r"\*\*\s*-?[12]\b")
 _STATED = re.compile(
     r"(?:\bunits?\s*(?:of\b|are\b|[:=])"
@@ -46,10 +49,25 @@ def time_scale(unit: str) -> float | None:
     return _TIMES.get(_plain(unit))
 
 
+def motion_order(unit: str | None, label: str) -> int | None:
+    """Return 0 for a displacement, 1 for a velocity and 2 for an acceleration, or else None.
+
+    A known unit decides, and otherwise the words of `label`.
+    """
+    if unit is not None and value_scale(unit):
+        if unit.strip() in _LOADS:
+            return None
+        plain = _plain(unit)
+        return 0 if plain in _LENGTHS else 1 if plain.endswith("/s") else 2
+    named = [order for order, word in enumerate(_MOTIONS) if re.search(word, label, re.I)]
+    return named[0] if len(named) == 1 else None
+
+
 def unit_in_heading(cells: list[str]) -> str | None:
     """Return the unit that a column's heading gives, known or not. It may take several rows."""
     heading = unicodedata.normalize("NFKC", " ".join(cells)).strip()
-    if _SCALED.search(_SQUARED.sub("", heading)):
+    name = re.split(r"[(\[]", heading)[0]
+    if _SCALED.search(_SQUARED.sub("", _CHANNEL.sub("X", name) + heading[len(name) :])):
         return heading  # a factor that is not understood must not be dropped
     before, last = ["", "", *heading.split()][-2:]
     compound = _MULTIPLE.fullmatch(before) or (before not in _ALSO_WORDS and value_scale(before))
