@@ -39,8 +39,15 @@ class Group(NamedTuple):
 class Domain(Summarised):
     """A DOLFINx mesh with its regions (of cells), boundaries (of facets) and named points.
 
-    A selector is a function such as `lambda x: np.isclose(x[0], 0)`, from coordinates of shape
-    (3, n) to n booleans. One that finds nothing is refused. Groups may overlap.
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+        >>> domain = sewave.Domain(mesh, boundaries={"top": lambda x: abs(x[1] - 1) < 1e-6})
+        >>> len(domain.facets("top"))
+        4
+
+    A selector is a function such as `lambda x: abs(x[0] - 5) < 1e-6`, from coordinates of shape
+    (3, n) to n booleans. One that finds nothing is refused. Groups may overlap. Avoid `np.isclose`,
+    whose tolerance grows with the coordinates; a warning tells when it picks too much.
 
     All ranks of the mesh's communicator construct it, and all get any error.
 

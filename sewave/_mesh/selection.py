@@ -1,7 +1,9 @@
 """Finding regions, boundaries and points by position. Everything here is collective."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.spatial
@@ -9,6 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
+from sewave._base.compat import coordinate_dofmap
 from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of, together
 from sewave._mesh.entities import (
@@ -26,6 +29,7 @@ from sewave._mesh.points import bounding_box
 Selector = Callable[[Array], ArrayLike]
 
 _NEAR = 1e-6  # how far a named point may lie from its vertex, in units of the mesh's size
+_RTOL, _ATOL = 1e-5, 1e-8  # the defaults of np.isclose
 
 
 class PointSet(NamedTuple):
@@ -41,6 +45,8 @@ def select_cells(mesh: Mesh, label: str, selector: Selector) -> Indices:
     cells = where(_at_midpoints(mesh, dim, label, selector))
     if not count(mesh, dim, cells):
         raise _nothing(mesh, label, "the midpoint of no cell")
+    if strict := _with_strict_isclose(mesh, selector):
+        _warn_of_isclose(mesh, label, dim, cells, _at_midpoints(mesh, dim, label, strict))
     return cells
 
 
@@ -50,6 +56,9 @@ def select_boundary(mesh: Mesh, label: str, selector: Selector) -> Indices | Poi
     picked = _at_midpoints(mesh, 0, label, selector)[vertices_of(mesh, dim)].all(axis=1)
     facets = where(picked & exterior_facets(mesh))
     if count(mesh, dim, facets):
+        if strict := _with_strict_isclose(mesh, selector):
+            meant = _at_midpoints(mesh, 0, label, strict)[vertices_of(mesh, dim)].all(axis=1)
+            _warn_of_isclose(mesh, label, dim, facets, meant)
         _warn_of_bridges(mesh, label, selector, facets)
         return facets
     if dim > 0 and count(mesh, dim, where(picked & _at_midpoints(mesh, dim, label, selector))):
@@ -77,6 +86,8 @@ def select_points(mesh: Mesh, label: str, selector: Selector) -> PointSet:
     picked = _at_midpoints(mesh, 0, label, selector)
     if not count(mesh, 0, where(picked)):
         raise _nothing(mesh, label, "no vertex")
+    if strict := _with_strict_isclose(mesh, selector):
+        _warn_of_isclose(mesh, label, 0, where(picked), _at_midpoints(mesh, 0, label, strict))
     joining = picked[vertices_of(mesh, 1)].all(axis=1)
     return PointSet(where(picked), where(joining & _at_midpoints(mesh, 1, label, selector)))
 
@@ -108,6 +119,53 @@ def points_at(mesh: Mesh, label: str, coordinates: ArrayLike) -> PointSet:
     return PointSet(where(picked), np.empty(0, dtype=np.int32))
 
 
+def _with_strict_isclose(mesh: Mesh, selector: Selector) -> Selector | None:
+    """Return the selector with the default tolerances of `np.isclose` cut to a tenth of an edge.
+
+    Return None if they are smaller than that anyway, as on most meshes.
+    """
+    comm, nodes, x = comm_of(mesh), coordinate_dofmap(mesh), mesh.geometry.x
+    corners = range(1, vertices_of(mesh, mesh.topology.dim).shape[1])
+    edges = [np.linalg.norm(x[nodes[:, k]] - x[nodes[:, 0]], axis=1) for k in corners]
+    limit = 0.1 * comm.allreduce(np.min(edges, initial=np.inf), MPI.MIN)
+    if _ATOL + _RTOL * comm.allreduce(np.abs(x).max(initial=0), MPI.MAX) < limit:
+        return None
+
+    def isclose(a: Any, b: Any, rtol: Any = None, atol: Any = None, equal_nan: bool = False) -> Any:
+        a, b = np.asarray(a), np.asarray(b)
+        absolute = min(_ATOL, limit) if atol is None else atol
+        relative = np.minimum(_RTOL * abs(b), limit) if rtol is None else rtol * abs(b)
+        return (abs(a - b) <= absolute + relative) | (a == b)
+
+    class Coordinates(np.ndarray):
+        """NumPy lets an array, and all that is computed from it, answer for its functions."""
+
+        def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+            if func is np.isclose:
+                return isclose(*args, **kwargs)
+            return super().__array_function__(func, types, args, kwargs)
+
+    def strict(points: Array) -> ArrayLike:
+        try:
+            return selector(points.view(Coordinates))
+        except Exception:  # compiled code may insist on a plain array
+            return selector(points)
+
+    return strict
+
+
+def _warn_of_isclose(mesh: Mesh, label: str, dim: int, taken: Indices, meant: Mask) -> None:
+    """Warn if the strict selector, which picks `meant`, disagrees with what was taken."""
+    if number := count(mesh, dim, taken[~meant[taken]]):
+        kind = "cells" if dim == mesh.topology.dim else "facets" if dim else "vertices"
+        reach = _ATOL + _RTOL * np.abs(_box(mesh)).max(axis=0)
+        warn_of_input(
+            f"{label} takes {number} {kind} too many: the tolerance of np.isclose is mostly "
+            f"relative, and reaches {' and '.join(f'{r:.2g}' for r in reach)} along the axes of "
+            "this mesh. Write abs(x[0] - x0) < tolerance, with one far below the size of a cell"
+        )
+
+
 def _at_midpoints(mesh: Mesh, dim: int, label: str, selector: Selector) -> Mask:
     """Ask the selector about the mean of the vertices of each entity."""
     x = mesh.geometry.x[vertex_nodes(mesh)][vertices_of(mesh, dim)].mean(axis=1)
@@ -124,7 +182,7 @@ def _ask(label: str, selector: Selector, x: Array) -> Mask:
         answer = np.asarray(selector(x))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{contract} (use np.isclose, & and |, not `and` and `or`), but it raised: {error}"
+            f"{contract} (use & and |, not `and` and `or`), but it raised: {error}"
         ) from error
     if answer.dtype != bool:
         raise TypeError(f"{contract}, but it returned {answer.dtype}")

@@ -1,3 +1,5 @@
+import warnings
+
 from mpi4py import MPI
 
 import dolfinx
@@ -6,6 +8,7 @@ import pytest
 import ufl
 
 from sewave._mesh.domain import Domain
+from sewave._mesh.entities import count
 
 
 def square():
@@ -194,3 +197,37 @@ def test_a_boundary_without_facets_becomes_points():
 def test_bad_selectors_are_refused(arguments, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         Domain(square(), **arguments)
+
+
+def check_isclose_at_map_coordinates(comm):
+    x0, y0 = 4e5, 5e6
+    site = dolfinx.mesh.create_rectangle(comm, [(x0, y0), (x0 + 12, y0 + 9)], (4, 3))
+    for arguments, excess in [
+        ({"boundaries": {"west": lambda x: np.isclose(x[0], x0)}}, "2 facets"),
+        ({"boundaries": {"south": lambda x: np.isclose(x[1], y0, atol=0.1)}}, "10 facets"),
+        ({"points": {"pin": lambda x: np.isclose(x.T, [x0, y0, 0]).all(axis=1)}}, "7 vertices"),
+        ({"regions": {"row": lambda x: np.isclose(x[1], y0 + 1)}}, "20 cells"),
+    ]:
+        with pytest.warns(UserWarning, match=f"{excess} too many.*np.isclose.* 4 and 50 along"):
+            Domain(site, **arguments)
+    sound = {
+        "absolute": lambda x: abs(x[1] - y0) < 1e-6,
+        "shifted": lambda x: np.isclose(x[1] - y0, 0),
+        "no rtol": lambda x: np.isclose(x[1], y0, rtol=0),
+        "thick": lambda x: np.isclose(x[1], y0, rtol=0, atol=4),
+        "half": lambda x: x[1] < y0 + 4,
+    }
+    coarse = dolfinx.mesh.create_rectangle(comm, [(x0, y0), (x0 + 12, y0 + 9)], (2, 3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        domain = Domain(site, boundaries=sound)
+        Domain(coarse, boundaries={"west": lambda x: np.isclose(x[0], x0)})
+    assert [count(site, 1, domain.facets(name)) for name in sound] == [4, 4, 4, 6, 6]
+
+
+def test_isclose_draws_a_warning_just_when_it_picks_too_much(mpirun):
+    check_isclose_at_map_coordinates(MPI.COMM_SELF)
+    mpirun(2, "import test_domain; test_domain.check_isclose_at_map_coordinates(MPI.COMM_WORLD)")
+    film = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (1e-6, 2e-8)], (4, 3))
+    with pytest.warns(UserWarning, match="2 facets too many"):
+        Domain(film, boundaries={"base": lambda x: np.isclose(x[1], 0)})
