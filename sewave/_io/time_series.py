@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -78,7 +78,8 @@ class TimeSeries:
 
     def __exit__(self, *error: object) -> None:
         if self._file is not None:
-            self._file.close()
+            with suppress(RuntimeError):  # it only saves DOLFINx's own index, which is not used
+                self._file.close()
         self._file, self._closed = None, True
         self._copies.clear()
 
@@ -106,7 +107,8 @@ class TimeSeries:
                 A matrix is padded to 3 x 3 if it fits; other tensors are flattened.
 
         Raises:
-            OSError: On every rank, if the path cannot be written.
+            OSError: On every rank, if the path cannot be written or the disk is full. The earlier
+                times stay readable.
         """
         if self._closed:
             raise ValueError(f"the time series {self.path} is closed")
@@ -129,22 +131,31 @@ class TimeSeries:
                 raise ValueError(f"{name!r} is on another mesh than the series' first field")
         if self._file is None:
             self._open()
-        self._file.write_function(self._copy(fields), t)
-
         rank, number = self._mesh.comm.rank, f"{self._count:06}"
-        self._count += 1
         piece, whole = f"step_p{rank}_{number}.vtu", f"step{number}.pvtu"
+        files = [self._folder / piece] + [self._folder / whole] * (rank == 0)
+        copies = self._copy(fields)
         with self._writing():
-            for file in [self._folder / piece] + [self._folder / whole] * (rank == 0):
-                file.stat()  # DOLFINx ignores a file that it cannot write
-                if any(">" in name for name in fields):
-                    file.write_bytes(file.read_bytes().replace(_GREATER.encode(), b"&gt;"))
-        with self._writing():
-            if rank == 0:
-                source = quoteattr(f"{self._folder.name}/{whole}")
-                with open(self._index, "r+b") as index:
-                    index.seek(-len(_TAIL), os.SEEK_END)
-                    index.write(f'<DataSet timestep="{t!r}" file={source}/>\n'.encode() + _TAIL)
+            for file in files:
+                file.unlink(missing_ok=True)  # or an earlier series' file might pass for ours
+        self._file.write_function(copies, t)
+        self._count += 1
+
+        try:
+            with self._writing():
+                for file in files:
+                    _check_whole(file)
+                    if any(">" in name for name in fields):
+                        file.write_bytes(file.read_bytes().replace(_GREATER.encode(), b"&gt;"))
+            with self._writing():
+                if rank == 0:
+                    source = quoteattr(f"{self._folder.name}/{whole}")
+                    _add_entry(self._index, f'<DataSet timestep="{t!r}" file={source}/>\n')
+        except OSError:
+            for file in files:
+                with suppress(OSError):
+                    file.unlink()
+            raise
 
     def _open(self) -> None:
         # The index is our own, since DOLFINx writes its index only on closing, and gives all
@@ -196,6 +207,31 @@ class TimeSeries:
             copy.x.scatter_forward()
             copies.append(copy)
         return copies
+
+
+def _check_whole(path: Path) -> None:
+    """Raise if a VTK file is missing or cut short: DOLFINx ignores a write that fails."""
+    with open(path, "rb") as file:
+        file.seek(max(0, path.stat().st_size - 32))
+        if not file.read().rstrip().endswith(b"</VTKFile>"):
+            raise OSError(f"{path.name} was cut short, so the disk or the quota may be full")
+
+
+def _add_entry(index: Path, entry: str) -> None:
+    """Add a time to the index, or else leave the index as it was."""
+    size = index.stat().st_size
+
+    def end_with(text: bytes) -> None:
+        with open(index, "r+b") as file:
+            file.seek(size - len(_TAIL))
+            file.write(text)
+            file.truncate()
+
+    try:
+        end_with(entry.encode() + _TAIL)
+    except OSError:
+        end_with(_TAIL)  # needs no new space
+        raise
 
 
 def _in_vtk_shape(field: Expr, dim: int) -> Expr:

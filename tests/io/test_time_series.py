@@ -1,3 +1,5 @@
+import resource
+from contextlib import contextmanager, nullcontext
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -179,6 +181,7 @@ def test_distributed_mesh(tmp_path, mpirun):
         with TimeSeries("out/a.b.pvd") as series:
             series.write(0, p=p)
             series.write(1, {"p > 0": p})
+        check_a_full_disk(MPI.COMM_WORLD, "full/a.pvd")
         """,
         cwd=tmp_path,
     )
@@ -187,3 +190,42 @@ def test_distributed_mesh(tmp_path, mpirun):
     assert len(np.unique(np.hstack([p[None] for p in pieces]).round(9) + 0, axis=1).T) == 70
     for piece in pieces:
         assert np.abs(piece["p > 0"] - piece[None][0] ** 3).max() < 1e-12
+
+
+@contextmanager
+def room_for(size):
+    """Make a write beyond this many bytes of any file fail, as it does on a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def check_a_full_disk(comm, path):
+    p = field(box(comm=comm), lambda x: x[0], "Lagrange", 1)
+    with TimeSeries(path) as series:
+        series.write(0, p=p)
+        for size in 0, 500:
+            room = room_for(size) if comm.rank == comm.size - 1 else nullcontext()
+            with pytest.raises(OSError, match="cut short, so the disk"), room:
+                series.write(1, p=p)
+        series.write(2, p=p)
+    assert list(read(series.path)) == [0, 2]
+    assert len(list(series.path.parent.glob("*/*vtu"))) == 2 * (comm.size + 1)
+
+
+def test_a_full_disk_is_an_error_and_spoils_no_earlier_time(tmp_path):
+    check_a_full_disk(MPI.COMM_SELF, tmp_path / "a.pvd")
+
+
+def test_an_index_that_cannot_grow_stays_readable(tmp_path):
+    p = field(box(), lambda x: x[0], "Lagrange", 1)
+    with TimeSeries(tmp_path / "a.pvd") as series:
+        for t in range(60):
+            series.write(t, p=p)
+        room = room_for(series.path.stat().st_size + 10)
+        with pytest.raises(OSError, match="File too large"), room:
+            series.write(60, p=p)
+    assert list(read(series.path)) == list(range(60))
