@@ -11,10 +11,11 @@ _NEAR_ZERO = 1e-12  # share of the highest frequency that stands for 0, where fo
 _CELLS = 2**14  # of the first search for features, on a linear and on a logarithmic axis
 _MOST_CELLS = 2**20
 _CELL_ERROR = 1e-9  # share of the variance by which the trapezoid rule may miss in one cell
+_COPY_ERROR = 1e-9  # relative, of the parabolas that stand for a function
 
 
 class Psd:
-    """A checked PSD per Hz, zero outside its band.
+    """A checked PSD per Hz, zero outside its band. A function is read here, and never again.
 
     Attributes:
         band: The lowest and highest frequency.
@@ -32,8 +33,9 @@ class Psd:
                 raise TypeError("a PSD given as a function needs band=(lowest, highest), in Hz")
             self._function, self.knots = psd, _checked_band(band)
         else:
-            self._table = _checked_table(psd)
-            self._function, self.knots = self._log_log, self._table[:, 0]
+            self._table, measured = _checked_table(psd)
+            self._function = self._straight if measured else self._log_log
+            self.knots = self._table[:, 0]
             if band is not None:
                 self.knots = np.unique(self.knots.clip(*_checked_band(band)))
                 if len(self.knots) < 2:
@@ -48,6 +50,8 @@ class Psd:
             1e-4 * variance
         ):
             raise ValueError("the PSD grows too fast towards 0 Hz: start its band above 0")
+        if callable(psd):  # whose variables may change, as those of a loop do
+            self._function = _Parabolas(self._evaluate, self.edges)
 
     def __call__(self, frequencies: ArrayLike) -> Array:
         """Return the PSD at `frequencies`, in their shape."""
@@ -69,7 +73,13 @@ class Psd:
         row = (np.searchsorted(knots, f, side="right") - 1).clip(0, len(knots) - 2)
         start = np.where(knots[row] > 0, knots[row], self._lowest)
         share = (np.log(f / start) / np.log(knots[row + 1] / start)).clip(0, 1)
-        return levels[row] ** (1 - share) * levels[row + 1] ** share
+        values = levels[row] ** (1 - share) * levels[row + 1] ** share
+        if knots[0] == 0 and levels[0] != levels[1]:  # no sloping log-log line reaches 0 Hz
+            return np.where(row == 0, self._straight(f), values)
+        return values
+
+    def _straight(self, f: Array) -> Array:
+        return np.interp(f, self._table[:, 0], self._table[:, 1])
 
     def _evaluate(self, f: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -108,6 +118,37 @@ class Psd:
         return cells
 
 
+class _Parabolas:
+    """A copy of a function, as a parabola in each cell. Cells are halved until it is true."""
+
+    def __init__(self, function: Callable[[Array], Array], edges: Array) -> None:
+        # The last cell has no width, so that the band's end keeps its own value.
+        starts, ends = edges, np.r_[edges[1:], edges[-1]]
+        floor = 1e-12 * function(edges).max()
+        finished: list[Array] = []
+        while len(starts):
+            points = np.linspace(starts, ends, 5)
+            values = function(points.ravel()).reshape(points.shape)
+            first, middle, last = values[::2]
+            slope, bend = last - first, 2 * (first + last - 2 * middle)
+            quarters = first + np.outer([0.25, 0.75], slope) - 3 / 16 * bend
+            error = np.abs(quarters - values[1::2]).max(axis=0)
+            split = error > _COPY_ERROR * (values.max(axis=0) + floor)
+            split &= (starts < points[2]) & (points[2] < ends)  # a jump is found to the last bit
+            if sum(map(len, finished)) + 2 * len(starts) > _MOST_CELLS:
+                split[:] = False
+            finished.append(np.column_stack([starts, ends - starts, first, slope, bend])[~split])
+            starts, ends = points[[0, 2]][:, split].ravel(), points[[2, 4]][:, split].ravel()
+        cells = np.vstack(finished)
+        self._cells = cells[np.argsort(cells[:, 0])].T.copy()
+
+    def __call__(self, f: Array) -> Array:
+        cell = np.searchsorted(self._cells[0], f, side="right") - 1
+        start, width, first, slope, bend = self._cells[:, cell]
+        t = (f - start) / np.where(width > 0, width, 1)
+        return (first + t * (slope - (1 - t) * bend)).clip(min=0)
+
+
 def _checked_band(band: ArrayLike) -> Array:
     ends = finite_array("band", band)
     if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
@@ -115,8 +156,15 @@ def _checked_band(band: ArrayLike) -> Array:
     return ends
 
 
-def _checked_table(psd: ArrayLike) -> Array:
+def _checked_table(psd: ArrayLike) -> tuple[Array, bool]:
+    """Return rows (frequency, PSD), and whether they are the bins of a measured spectrum.
+
+    Bins are joined on linear axes, which keeps their sum. Log-log lines would cut a peak's power.
+    """
     table = finite_array("the PSD", psd)
+    pair = table.ndim == 2 and len(table) == 2 < table.shape[1] and _are_bins(table[0])
+    if pair:  # (frequencies, PSD), as scipy.signal.welch returns them
+        table = table.T
     if table.ndim != 2 or table.shape[1] != 2 or len(table) < 2:
         raise ValueError(
             "the PSD must be a function of frequency, or two or more rows (frequency, PSD), "
@@ -131,9 +179,11 @@ def _checked_table(psd: ArrayLike) -> Array:
             "the PSD's frequencies must be sorted and strictly increasing, but "
             f"{f[unsorted[0] + 1]:g} follows {f[unsorted[0]]:g}"
         )
-    if f[0] == 0 and table[0, 1] != table[1, 1]:
-        raise ValueError(
-            "the PSD is straight on log-log axes, where only a level line reaches frequency 0: "
-            "start the table at a positive frequency, or give a function and band="
-        )
-    return table
+    # A profile may start with a level line from 0 Hz, which a measurement does not.
+    return table, pair or (_are_bins(f) and table[0, 1] != table[1, 1])
+
+
+def _are_bins(f: Array) -> bool:
+    """Tell whether frequencies go from 0 Hz in equal steps, to the digits that a file keeps."""
+    step = f[-1] / (len(f) - 1)
+    return bool(f[0] == 0 and np.abs(f - step * np.arange(len(f))).max() <= 0.02 * step)
