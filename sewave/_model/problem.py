@@ -43,7 +43,7 @@ from sewave._model.sources import MomentTensor, PointForce, RandomData
 from sewave._model.stresses import in_own_medium
 from sewave._model.terms import Terms, is_function
 from sewave._model.walk import expressions_in
-from sewave._noise.random_field import RandomField
+from sewave._noise.random_field import RandomField, warn_if_aliased
 
 Term = Callable[[Any, Any], object]
 
@@ -182,6 +182,7 @@ class Problem(Summarised):
         equation.check()
         _check_supports(equation)
         _check_jumps(equation)
+        _check_roughness(equation)
         self.mesh, self.space, self.modes = mesh, space, equation.modes
         self.mass, self.stiffness = equation.mass, equation.stiffness
         self.damping, self.bcs = equation.damping, list(equation.bcs)
@@ -296,6 +297,13 @@ def _check_jumps(equation: Equation) -> None:
             "spectral elements read the material at nodes that cells share, so a jump in a "
             "conditional of x errs at first order: state it with regions or a DG0 Function"
         )
+
+
+def _check_roughness(equation: Equation) -> None:
+    parts = list(expressions_in(equation.medium))
+    for field in (each.symbol for each in equation.fields):
+        if isinstance(field, RandomField) and any(depends_on(part, [field]) for part in parts):
+            warn_if_aliased(field, equation.degree)
 
 
 def _check_supports(equation: Equation) -> None:

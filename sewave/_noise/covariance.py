@@ -1,7 +1,7 @@
 """Covariance kernels: callables from points of shapes (n, d) and (m, d) to an (n, m) matrix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -23,45 +23,55 @@ class SquaredExponential:
     """The kernel variance * exp(-r^2 / (2 length^2)) of the distance r. Its fields are smooth.
 
     Args:
-        length: Correlation length, in the mesh's unit.
+        length: Correlation length, in the mesh's unit, or one for each axis.
         variance: Variance at each point.
     """
 
-    length: float
+    length: float | Sequence[float]
     variance: float = 1.0
 
     def __post_init__(self) -> None:
-        positive("length", self.length)
+        object.__setattr__(self, "length", _checked_length(self.length))
         positive("variance", self.variance)
 
     def __call__(self, x: Array, y: Array) -> Array:
         """Return the covariances of points `x`, (n, d), with points `y`, (m, d). Local."""
-        return self.variance * np.exp(cdist(x, y, "sqeuclidean") * (-0.5 / self.length**2))
+        x, y, length = _with_one_length(self, x, y)
+        return self.variance * np.exp(cdist(x, y, "sqeuclidean") * (-0.5 / length**2))
 
 
 @dataclass(frozen=True)
 class Matern:
     """The kernel variance * 2^(1 - nu) / Gamma(nu) * z^nu K_nu(z), z = sqrt(2 nu) r / length.
 
+    Example:
+        >>> layered = sewave.Matern((200.0, 20.0), nu=0.5)  # ten times longer along x than along y
+        >>> layered(np.zeros((1, 2)), np.array([[200.0, 0.0], [0.0, 20.0]])).round(3)
+        array([[0.368, 0.368]])
+
+    Von Kármán's medium with the correlation distance a and the Hurst exponent H is
+    `Matern(a * sqrt(2 * H), nu=H)`.
+
     Args:
-        length: Correlation length, in the mesh's unit.
+        length: Correlation length, in the mesh's unit, or one for each axis.
         nu: Smoothness, at most 30. With 0.5 the kernel is variance * exp(-r / length).
         variance: Variance at each point.
     """
 
-    length: float
+    length: float | Sequence[float]
     nu: float = 1.5
     variance: float = 1.0
 
     def __post_init__(self) -> None:
-        positive("length", self.length)
+        object.__setattr__(self, "length", _checked_length(self.length))
         positive("variance", self.variance)
         if positive("nu", self.nu) > 30:
             raise ValueError(f"nu must be at most 30, got {self.nu}: use SquaredExponential")
 
     def __call__(self, x: Array, y: Array) -> Array:
         """Return the covariances of points `x`, (n, d), with points `y`, (m, d). Local."""
-        z = cdist(x, y) * (math.sqrt(2 * self.nu) / self.length)
+        x, y, length = _with_one_length(self, x, y)
+        z = cdist(x, y) * (math.sqrt(2 * self.nu) / length)
         if self.nu == 0.5:
             return self.variance * np.exp(-z)
         if self.nu == 1.5:
@@ -77,11 +87,45 @@ class Matern:
         return self.variance * value
 
 
-def checked_kernel(kernel: Kernel) -> Kernel:
-    """Return `kernel`, which must be one that can be called on points."""
+Stationary = Matern | SquaredExponential
+
+
+def checked_kernel(kernel: Kernel, dim: int) -> Kernel:
+    """Return `kernel`, which must be one that can be called on points of this dimension."""
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a callable k(x, y), such as Matern(1.0), got {kernel!r}")
+    if isinstance(kernel, Stationary):
+        lengths_of(kernel, dim)
     return kernel
+
+
+def lengths_of(kernel: Stationary, dim: int) -> Array:
+    """Return the correlation length along each of `dim` axes."""
+    if isinstance(kernel.length, Sequence) and len(kernel.length) != dim:
+        raise ValueError(
+            f"the kernel has the lengths {kernel.length}, but the mesh's dimension is {dim}: give "
+            "one length for each axis, or a single number"
+        )
+    return np.full(dim, kernel.length, dtype=np.float64)
+
+
+def _checked_length(length: float | Sequence[float]) -> float | Sequence[float]:
+    """Return a number as it is, and several as a tuple, which the caller cannot change later."""
+    if isinstance(length, list | tuple) or np.ndim(length) == 1:
+        lengths = tuple(positive("length", each) for each in length)  # type: ignore[union-attr]
+        if not 1 <= len(lengths) <= 3:
+            raise ValueError(f"length must be a number, or one for each axis, got {length}")
+        return lengths
+    positive("length", length)
+    return length
+
+
+def _with_one_length(kernel: Stationary, x: Array, y: Array) -> tuple[Array, Array, float]:
+    """Return the points, scaled so that all axes have one correlation length, and that length."""
+    if not isinstance(kernel.length, Sequence):
+        return x, y, kernel.length
+    lengths = lengths_of(kernel, np.shape(x)[1])
+    return x / lengths, y / lengths, 1.0
 
 
 @lru_cache(maxsize=4)

@@ -6,28 +6,24 @@ coefficients are complex white noise on a fixed grid, passed through a finite fi
 depends on the noise near its own time only, and not on which other times are asked for.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.interpolate import BSpline
 
 from sewave._base.checks import Array
-from sewave._noise.normals import Words, normals, sites
 from sewave._noise.psd import Psd
 
 Complex = NDArray[np.complex128]
 Share = Callable[[Array], Array]  # of the PSD that a channel carries, at each frequency
 
-_DEGREE = 9  # at two knots a period, the spline's images are below 2e-5 in amplitude
+DEGREE = 9  # at two knots a period, the spline's images are below 2e-5 in amplitude
 _RATIO = 8.0  # between the frequencies at which channels hand over
 _TAPS = (64, 128, 256, 512, 768, 1024, 1536, 2048, 2560, 3072, 4096)  # tried before a split
 _MISPLACED = 2e-4  # share of a channel's variance allowed on the wrong side of a frequency
 _DEEPEST = 40  # splits
-_CHUNK = 2**14  # knots filtered at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,43 +39,6 @@ class Channel:
     centre: float
     rate: float
     taps: Complex
-
-    def evaluate(self, keys: Words, number: int, times: Array, derivative: int) -> Array:
-        """Return a column for each key, at increasing times; `number` selects the noise."""
-        values = np.empty((len(times), len(keys)))
-        position = times * self.rate
-        start = 0
-        while start < len(times):
-            part = slice(start, int(np.searchsorted(position, position[start] + _CHUNK, "right")))
-            first = math.floor(position[start])
-            local = position[part] - first
-            count = math.floor(local[-1]) + 1 + _DEGREE
-            coefficients = self._coefficients(keys, number, first, count)
-            omega = 2 * np.pi * self.centre
-            envelope = sum(  # by Leibniz's rule
-                _spline(coefficients, local, order)
-                * (math.comb(derivative, order) * self.rate**order)
-                * (1j * omega) ** (derivative - order)
-                for order in range(derivative + 1)
-            )
-            values[part] = (envelope * np.exp(1j * omega * times[part])[:, None]).real
-            start = part.stop
-        return values
-
-    def _coefficients(self, keys: Words, number: int, first: int, count: int) -> Complex:
-        """Return the filtered noise at `count` knots from `first` on, a column for each key."""
-        span = count + len(self.taps) - 1
-        labels = sites(number, np.arange(2 * first, 2 * (first + span)))
-        size = scipy.fft.next_fast_len(span)
-        gain = scipy.fft.fft(self.taps, size)
-        coefficients = np.empty((count, len(keys)), dtype=np.complex128)
-        together = max(1, _CHUNK // span)  # so that the work stays in the cache
-        for start in range(0, len(keys), together):
-            lanes = slice(start, start + together)
-            noise = normals(keys[lanes, None], labels).view(np.complex128)
-            filtered = scipy.fft.ifft(scipy.fft.fft(noise, size) * gain, overwrite_x=True)
-            coefficients[:, lanes] = filtered[:, span - count : span].T
-        return coefficients
 
 
 def channels(psd: Psd) -> list[Channel]:
@@ -143,7 +102,7 @@ def _filter(powers: Array, count: int) -> tuple[Complex, float]:
     """Return `count` taps with the variance of `powers`, and how much of it they misplace."""
     cells = len(powers)
     powers = scipy.fft.ifftshift(powers)
-    spline_gain = np.sinc(scipy.fft.fftfreq(cells)) ** (_DEGREE + 1)
+    spline_gain = np.sinc(scipy.fft.fftfreq(cells)) ** (DEGREE + 1)
     lags = np.arange(count) - count // 2
     taper = np.sin(np.pi / 2 * (2 - 4 * np.abs(lags) / count).clip(max=1)) ** 2
     taps = scipy.fft.ifft(np.sqrt(powers) / spline_gain)[lags] * taper
@@ -151,12 +110,3 @@ def _filter(powers: Array, count: int) -> tuple[Complex, float]:
     scale = powers.sum() / reached.sum()
     misplaced = np.abs(scipy.fft.fftshift(scale * reached - powers).cumsum()).max()
     return taps * np.sqrt(scale * cells), float(misplaced)
-
-
-def _spline(coefficients: Complex, x: Array, derivative: int) -> Complex:
-    """Return a derivative of the spline with knots at the integers, whose first piece is [0, 1]."""
-    degree = _DEGREE - derivative
-    differences = np.diff(coefficients, derivative, axis=0)
-    knots = np.arange(-degree, len(differences) + 1.0)
-    basis = BSpline.design_matrix(x, knots, degree, extrapolate=True)
-    return (basis @ differences.view(np.float64)).view(np.complex128)

@@ -20,6 +20,13 @@ from sewave._noise.nodes import Nodes, mesh_of, renumbered
 class KarhunenLoeve(Summarised):
     """The Q-Wiener process W(x, t) = `sum_k functions[k](x) W_k(t)` with a given covariance.
 
+    Example:
+        >>> plate = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+        >>> noise = sewave.KarhunenLoeve(plate, sewave.Matern(0.8), fraction=0.9)
+        >>> noise.captured > 0.9
+        True
+        >>> diffusion = lambda u, t: noise.times([0.0, 1.0])  # for a Problem: noise along y
+
     Collective on the mesh's communicator. The modes do not depend on the mesh's numbering or
     partition, and mode k approximates the same function on every fine enough mesh of a domain.
 
@@ -53,7 +60,9 @@ class KarhunenLoeve(Summarised):
         fraction: float | None = None,
         degree: int = 1,
     ) -> None:
-        mesh, kernel, degree = mesh_of(domain), checked_kernel(kernel), integer("degree", degree)
+        mesh = mesh_of(domain)
+        kernel = checked_kernel(kernel, mesh.geometry.dim)
+        degree = integer("degree", degree)
         if modes is not None and fraction is not None:
             raise ValueError("give modes or fraction, not both")
         fraction = 0.95 if fraction is None else positive("fraction", fraction)

@@ -12,8 +12,8 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import Array, finite_array
 from sewave._noise.filter_bank import channels
-from sewave._noise.normals import key_of
 from sewave._noise.psd import Psd
+from sewave._noise.synthesis import synthesise
 
 _ROUND_OFF = 1e-12  # relative distance at which a step's time counts as a knot's
 _SLACK = 1 + 1e-6  # so that a step equal to the limit passes, however it was rounded
@@ -46,6 +46,12 @@ class SignalValue(ufl.Constant):
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Signal:
     """A function of time through given points: linear between them, and zero outside.
+
+    Example:
+        >>> pulse = sewave.Signal([0.0, 0.1, 0.3], [0.0, 50.0, 0.0])
+        >>> pulse(0.05), pulse(1.0)
+        (25.0, 0.0)
+        >>> hammer = sewave.PointForce([0.5, 0.5], [0, -1], pulse)
 
     Call it on the UFL `t` in any load, or give it as a wavelet. Called on numbers, it returns
     numbers. It is immutable.
@@ -138,13 +144,22 @@ class Signal:
 class RandomSignal:
     """A stationary Gaussian function of time with mean 0, new in each sample.
 
+    Example:
+        >>> shaker = sewave.RandomSignal([(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)])
+        >>> shaker.psd([40, 100, 3000]).round(3)
+        array([0.02, 0.04, 0.  ])
+        >>> shaker.draw([np.random.default_rng(0)], np.linspace(0, 0.1, 401)).shape
+        (401, 1)
+        >>> base_acceleration = lambda t: [0, 9.81 * shaker(t)]  # for a Problem
+
     Call it on the UFL `t` in any load, or give it as a wavelet. Two objects are independent, and
     one object used twice is the same load. Its variance is the integral of its PSD. A sample is
     one smooth function of t, whatever the step and the length of the run, and never repeats.
 
     Args:
         psd: The one-sided power spectral density per Hz. Either rows (frequency, PSD), joined by
-            straight lines on log-log axes, or a function of an array of frequencies.
+            straight lines on log-log axes, or a function of an array of frequencies, which is read
+            at once. Or what `scipy.signal.welch` returns, which is joined on linear axes.
         band: The lowest and highest frequency, outside which the PSD is zero. A function needs
             it, and a table is cut to it.
 
@@ -193,12 +208,10 @@ class RandomSignal:
         A generator's state selects the sample, and is left unchanged.
         """
         _checked_order(derivative)
-        t, order = np.unique(finite_array("times", times).ravel(), return_inverse=True)
-        keys = np.array([key_of(generator) for generator in generators], dtype=np.uint64)
-        values = np.zeros((len(t), len(keys)))
-        for number, channel in enumerate(self._channels):
-            values += channel.evaluate(keys, number, t, derivative)
-        return values[order]
+        t = finite_array("times", times).ravel()
+        increasing, order = np.unique(t, return_inverse=True)
+        values = synthesise(self._channels, generators, increasing, derivative)
+        return values if np.array_equal(increasing, t) else values[order]
 
 
 def psd_of(signal: RandomSignal) -> Psd:

@@ -6,28 +6,23 @@ under its own nodes, and nothing repeats. The higher wavenumbers, where a rough 
 its variance, are plane waves with Gaussian amplitudes and wave vectors drawn from the spectrum.
 """
 
-import ctypes
 import functools
 import math
-from dataclasses import dataclass
-from importlib.resources import files
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
-from scipy.special import betainc, gammaincc
 
-from sewave._base import native
 from sewave._base.checks import Array
-from sewave._noise.covariance import Matern, SquaredExponential
-from sewave._noise.normals import normals, sites
-
-Stationary = Matern | SquaredExponential
+from sewave._noise.covariance import Stationary, lengths_of
+from sewave._noise.densities import density, low_pass, reach, share_above
+from sewave._noise.lattice import Lattice
+from sewave._noise.white import lattice_noise
 
 _SITES_PER_LENGTH = {1: 32, 2: 3, 3: 2}  # by dimension
 _MOST_SITES = 2**24  # under the whole domain; beyond that the lattice is coarsened
 _HAND_OVER = (0.35 * np.pi, 0.65 * np.pi)  # wavenumber times spacing, from lattice to waves
 _WAVES, _FEW_WAVES = 192, 16  # the latter where they carry under a thousandth of the variance
-_GROUP = 8  # vectors of points that take each wave together
 _HIGHEST = 1e5  # wavenumber times length; higher ones would feel the rounding of coordinates
 _NEGLIGIBLE = {1: 1e-8, 2: 1e-6, 3: 1e-5}  # share of the filter's energy that is cut off
 
@@ -37,14 +32,14 @@ class FieldLaw:
     """A kernel's spectrum, shared between the lattice and the waves.
 
     Attributes:
-        spacing: Of the lattice.
+        spacing: Of the lattice, along each axis.
         taps: The lattice's filter, a cube of odd side.
         wavenumbers: A grid of the waves' wavenumbers, times the spacing.
         variances: The waves' variance below each.
         waves: How many a sample has.
     """
 
-    spacing: float
+    spacing: Array
     taps: Array
     wavenumbers: Array
     variances: Array
@@ -53,58 +48,41 @@ class FieldLaw:
 
 def field_law(kernel: Stationary, sides: Array) -> FieldLaw:
     """Return the law for a domain in a box with these sides, which matter only if they are vast."""
-    spacing = max(kernel.length, _reach(kernel) / 2) / _SITES_PER_LENGTH[len(sides)]
-    while np.prod(sides / spacing + 32) > _MOST_SITES:
+    dim = len(sides)
+    # Shrunk along each axis to its shortest length, a stretched field is an isotropic one.
+    lengths = lengths_of(kernel, dim)
+    length = float(lengths.min())
+    stretch = lengths / length
+    spacing = max(length, reach(kernel, length) / 2) / _SITES_PER_LENGTH[dim]
+    while np.prod(sides / (spacing * stretch) + 32) > _MOST_SITES:
         spacing *= 2
-    return _field_law(kernel, len(sides), spacing)
+    law = _isotropic_law(kernel, length, dim, spacing)
+    return replace(law, spacing=law.spacing * stretch)
 
 
 @functools.lru_cache(maxsize=8)
-def _field_law(kernel: Stationary, dim: int, spacing: float) -> FieldLaw:
-    highest = max(_HIGHEST * spacing / kernel.length, 10.0)
+def _isotropic_law(kernel: Stationary, length: float, dim: int, spacing: float) -> FieldLaw:
+    highest = max(_HIGHEST * spacing / length, 10.0)
     wavenumbers = np.geomspace(_HAND_OVER[0], highest, 4096)
-    above = _share_above(kernel, dim, wavenumbers / spacing)
-    shares = -np.diff(above) * (1 - _lattice_share(np.sqrt(wavenumbers[:-1] * wavenumbers[1:])))
+    above = share_above(kernel, dim, wavenumbers / spacing, length)
+    middles = np.sqrt(wavenumbers[:-1] * wavenumbers[1:])
+    shares = -np.diff(above) * (1 - low_pass(middles, *_HAND_OVER))
     last_octave = wavenumbers[1:] > highest / 2
     shares[last_octave] += above[-1] / last_octave.sum()
     variances = kernel.variance * np.r_[0, shares.cumsum()]
-    taps = _unit_filter(kernel, dim, spacing) * math.sqrt(max(kernel.variance - variances[-1], 0))
+    deviation = math.sqrt(max(kernel.variance - variances[-1], 0))
+    taps = _unit_filter(kernel, length, dim, spacing) * deviation
     waves = _WAVES if shares.sum() > 1e-3 else _FEW_WAVES
-    return FieldLaw(spacing, taps, wavenumbers, variances, waves)
+    return FieldLaw(np.full(dim, spacing), taps, wavenumbers, variances, waves)
 
 
-def _reach(kernel: Stationary) -> float:
-    """Return the distance over which the kernel's far tail falls by a factor of about e."""
-    return kernel.length / (math.sqrt(2 * kernel.nu) if isinstance(kernel, Matern) else 2)
-
-
-def _density(kernel: Stationary, dim: int, k: Array) -> Array:
-    """Return the spectral density at wavenumbers k, relative to that at 0."""
-    if isinstance(kernel, Matern):
-        return (1 + (k * _reach(kernel)) ** 2) ** -(kernel.nu + dim / 2)
-    return np.exp(-((k * kernel.length) ** 2) / 2)
-
-
-def _share_above(kernel: Stationary, dim: int, k: Array) -> Array:
-    """Return the share of the variance at wavenumbers above k."""
-    if isinstance(kernel, Matern):
-        return betainc(kernel.nu, dim / 2, 1 / (1 + (k * _reach(kernel)) ** 2))
-    return gammaincc(dim / 2, (k * kernel.length) ** 2 / 2)
-
-
-def _lattice_share(k: Array) -> Array:
-    """Return the share of the spectrum that the lattice carries, at wavenumbers times spacing."""
-    ramp = ((k - _HAND_OVER[0]) / (_HAND_OVER[1] - _HAND_OVER[0])).clip(0, 1)
-    return np.cos(np.pi / 2 * np.sin(np.pi / 2 * ramp) ** 2) ** 2
-
-
-def _unit_filter(kernel: Stationary, dim: int, spacing: float) -> Array:
+def _unit_filter(kernel: Stationary, length: float, dim: int, spacing: float) -> Array:
     """Return the taps that turn white noise into the lattice's part, scaled to variance 1."""
-    half = math.ceil(8 * max(kernel.length, _reach(kernel)) / spacing) + 24
+    half = math.ceil(8 * max(length, reach(kernel, length)) / spacing) + 24
     axes = np.ix_(*[scipy.fft.fftfreq(2 * half)] * dim)
     k = 2 * np.pi * np.sqrt(sum(axis**2 for axis in axes))
     spline_gain = math.prod(np.sinc(axis) ** 4 for axis in axes)
-    amplitude = np.sqrt(_density(kernel, dim, k / spacing) * _lattice_share(k))
+    amplitude = np.sqrt(density(kernel, dim, k / spacing, length) * low_pass(k, *_HAND_OVER))
     taps = scipy.fft.fftshift(scipy.fft.ifftn(amplitude / spline_gain).real)
 
     distance = functools.reduce(np.maximum, np.ix_(*[np.abs(np.arange(2 * half) - half)] * dim))
@@ -120,41 +98,14 @@ class SpectralSampler:
 
     def __init__(self, law: FieldLaw, points: Array) -> None:
         self._law = law
-        self._count, dim = points.shape
-        if not self._count:
-            return
-        width = native.toolchain().width
-        self._library = _library(dim, width)
-        padded = np.pad(points, [(0, -self._count % (_GROUP * width)), (0, 0)], mode="edge")
-        self._x = np.ascontiguousarray(padded.T / law.spacing)
-
-        # A circular convolution, of which the nodes read only the part that has not wrapped.
-        cell = np.floor(self._x).astype(np.int64)
-        margin = len(law.taps) - 1
-        first = cell.min(axis=1) - margin
-        needed = cell.max(axis=1) + 4 - first
-        self._shape = [scipy.fft.next_fast_len(int(size), real=True) for size in needed]
-        ranges = (start + np.arange(size) for start, size in zip(first, self._shape, strict=True))
-        self._labels = sites(*np.ix_(*ranges))
-        self._gain = scipy.fft.rfftn(law.taps, self._shape)
-        self._corner = np.ravel_multi_index(tuple(cell - first[:, None]), self._shape)
-        shape = [1, 1, *self._shape]
-        self._stride = np.array([shape[-2] * shape[-1], shape[-1]], dtype=np.int64)
+        self._lattice = Lattice(law.taps, points / law.spacing) if len(points) else None
 
     def __call__(self, generator: np.random.Generator) -> Array:
         """Return one sample's values."""
-        if not self._count:
+        if self._lattice is None:
             return np.zeros(0)
-        noise = normals(generator.integers(2**64, dtype=np.uint64), self._labels)
-        spectrum = scipy.fft.rfftn(noise)
-        spectrum *= self._gain
-        coefficients = np.ascontiguousarray(scipy.fft.irfftn(spectrum, self._shape))
-        waves = self._waves(generator)
-        count = self._x.shape[1]
-        values = np.empty(count)
-        self._library.spline(count, self._x, self._corner, self._stride, coefficients, values)
-        self._library.add_waves(count, self._x, len(waves), waves, values)
-        return values[: self._count]
+        (noise,) = lattice_noise(generator, [self._lattice.labels])
+        return self._lattice.values(noise, self._waves(generator))
 
     def _waves(self, generator: np.random.Generator) -> Array:
         """Return rows (amplitude, phase, wave vector), one from each equal part of the variance."""
@@ -162,20 +113,7 @@ class SpectralSampler:
         each = variances[-1] / count
         levels = (np.arange(count) + generator.random(count)) * each
         turns = np.interp(levels, variances, self._law.wavenumbers) / (2 * np.pi)
-        directions = generator.standard_normal((count, len(self._x)))
+        directions = generator.standard_normal((count, len(self._law.spacing)))
         vectors = directions * (turns / np.linalg.norm(directions, axis=1))[:, None]
         amplitudes = generator.rayleigh(math.sqrt(each), count)
         return np.column_stack([amplitudes, generator.random(count), vectors])
-
-
-@functools.cache
-def _library(dim: int, width: int) -> ctypes.CDLL:
-    source = files(__package__).joinpath("spectral_field.c").read_text()
-    macros = f"#define DIM {dim}\n#define WIDTH {width}\n#define GROUP {_GROUP}\n"
-    library = native.load(macros + source)
-    size = ctypes.c_int64
-    reals, integers = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.float64, np.int64))
-    library.spline.argtypes = [size, reals, integers, integers, reals, reals]
-    library.add_waves.argtypes = [size, reals, size, reals, reals]
-    library.spline.restype = library.add_waves.restype = None
-    return library

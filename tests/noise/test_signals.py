@@ -1,13 +1,17 @@
 import math
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import quad
+from scipy.integrate import quad, trapezoid
+from scipy.signal import welch
 
 from sewave import RandomSignal, Signal
+from sewave._noise import loops
+from sewave._noise.normals import normals, sites
 
 PROFILE = [(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)]
 SHAKER = RandomSignal(PROFILE)
@@ -55,7 +59,6 @@ def test_longest_step_follows_the_content_of_a_signal():
         (lambda: RandomSignal([(1, 1), (2, -1)]), "negative"),
         (lambda: RandomSignal([(2, 1), (1, 1)]), "sorted"),
         (lambda: RandomSignal([(1, 1), (2, np.inf)]), "finite"),
-        (lambda: RandomSignal([(0, 1), (2, 3)]), "log-log"),
         (lambda: RandomSignal([(1, 1)]), "two or more rows"),
         (lambda: RandomSignal([(1, 0), (2, 0)]), "zero all over"),
         (lambda: RandomSignal(PROFILE, band=(1, 2)), "outside"),
@@ -83,6 +86,39 @@ def test_psd_of_tables_and_functions():
     assert RandomSignal(lambda f: 2, band=(1, 3)).psd(2) == 2
     copy = pickle.loads(pickle.dumps(SHAKER))
     assert np.array_equal(copy.draw(generators(1), [0.5]), SHAKER.draw(generators(1), [0.5]))
+
+
+def test_a_psd_function_is_read_once():
+    signals = []
+    for level in 1.0, 4.0:
+        signals.append(RandomSignal(lambda f: level + 0 * f, band=(1, 9)))  # noqa: B023
+    assert [signal.psd(5) for signal in signals] == [1, 4]
+
+    knots, levels = np.array([1, 2.3, 7, 9]), np.array([1, 5, 0.1, 2])
+
+    def kinks_and_a_jump(f):
+        return np.interp(f, knots, levels) * np.where(f <= 4, 1, 1e-3) / f**3
+
+    f = np.r_[knots, 4, np.nextafter(4, 5), np.linspace(1, 9, 999)]
+    signal, exact = RandomSignal(kinks_and_a_jump, band=(1, 9)), kinks_and_a_jump(f)
+    levels[:] = 0
+    assert pickle.loads(pickle.dumps(signal)).psd(f) == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_measured_psd_keeps_its_power():
+    # Log-log lines between the bins would lose a fifth of the tone's power.
+    record = generators(1)[0].normal(0, 1, 20000) + 4 * np.sin(np.pi * np.arange(20000) / 4)
+    f, psd = welch(record, fs=500, nperseg=256)
+    psd[[0, 50, 51, -1]] = 0
+    for table in np.column_stack([f, psd]), np.column_stack([f.round(2), psd]), (f, psd):
+        variance = filtered_psd(RandomSignal(table))[1].sum()
+        assert variance == pytest.approx(trapezoid(psd, f), rel=1e-3)
+        assert variance == pytest.approx(9, rel=0.02)
+
+
+def test_a_profile_from_0_hz_stays_on_log_log_axes():
+    assert RandomSignal([(0, 0), *PROFILE]).psd([5, 40]) == pytest.approx([0.0025, 0.02])
+    assert RandomSignal([(0, 4), (10, 4), (20, 1)]).psd(15) == pytest.approx(16 / 9)
 
 
 def filtered_psd(signal):
@@ -157,3 +193,33 @@ def test_derivatives(order):
     above, below = (SHAKER.draw(rngs, t + h, order - 1) for h in (1e-8, -1e-8))
     exact = SHAKER.draw(rngs, t, order)
     assert abs((above - below) / 2e-8 - exact).max() < 1e-7 * abs(exact).max()
+
+
+def test_a_sample_does_not_depend_on_its_batch():
+    t, rngs = np.arange(500) / 4e4, generators(45)
+    assert np.array_equal(SHAKER.draw(rngs, t)[:, 40:41], SHAKER.draw(rngs[40:41], t))
+
+
+def test_a_long_delay_takes_no_memory():
+    t = np.arange(100) / 4e4
+    tracemalloc.start()
+    both = SHAKER.draw(generators(1), np.r_[t, t - 1e6])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e6
+    assert np.array_equal(both[100:], SHAKER.draw(generators(1), t - 1e6))
+
+
+def test_compiled_normals_are_the_plain_ones():
+    keys, labels = np.array([0, 2**64 - 1, 77], np.uint64), sites(np.arange(100_001))
+    assert abs(loops.normals(keys, labels) - normals(keys[:, None], labels)).max() < 1e-14
+    zero = np.zeros(8, np.uint64)  # hashes to the farthest number that there is
+    assert loops.normals(zero[:1], zero) == pytest.approx(-8.2095, abs=1e-4)
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_a_signal_needs_no_compiler(monkeypatch, order):
+    t = np.arange(300) / 9e3
+    compiled = SHAKER.draw(generators(3), t, order)
+    monkeypatch.setattr(loops, "_library", lambda: None)
+    assert abs(SHAKER.draw(generators(3), t, order) - compiled).max() < 1e-13 * abs(compiled).max()

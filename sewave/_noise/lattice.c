@@ -1,4 +1,4 @@
-/* The two parts of a spectral field at scattered points. DIM, WIDTH and GROUP are defined earlier.
+/* The two parts of a random field at scattered points. DIM, WIDTH and GROUP are defined earlier.
    `x` has shape (DIM, count), in lattice units, and count is a multiple of GROUP * WIDTH. */
 #include <math.h>
 #include <stdint.h>
