@@ -44,6 +44,7 @@ from sewave._model.stresses import in_own_medium
 from sewave._model.terms import Terms, is_function
 from sewave._model.walk import expressions_in
 from sewave._noise.random_field import RandomField, warn_if_aliased
+from sewave._noise.recorded import MOTIONS, RecordedMotion
 
 Term = Callable[[Any, Any], object]
 
@@ -183,6 +184,8 @@ class Problem(Summarised):
         _check_supports(equation)
         _check_jumps(equation)
         _check_roughness(equation)
+        _check_degree(equation)
+        _check_base_records(equation)
         self.mesh, self.space, self.modes = mesh, space, equation.modes
         self.mass, self.stiffness = equation.mass, equation.stiffness
         self.damping, self.bcs = equation.damping, list(equation.bcs)
@@ -304,6 +307,30 @@ def _check_roughness(equation: Equation) -> None:
     for field in (each.symbol for each in equation.fields):
         if isinstance(field, RandomField) and any(depends_on(part, [field]) for part in parts):
             warn_if_aliased(field, equation.degree)
+
+
+def _check_degree(equation: Equation) -> None:
+    order = equation.mesh.ufl_domain().ufl_coordinate_element().degree
+    if equation.degree == 1 < order:
+        warn_of_input(
+            f"the mesh has cells of order {order}, but degree=1 puts no unknowns at their middle "
+            f"nodes, and can be many times too stiff in bending: pass degree={order}"
+        )
+
+
+def _check_base_records(equation: Equation) -> None:
+    base = equation.base_acceleration
+    for use in equation.clock.signals:
+        if base is None or not isinstance(use.signal, RecordedMotion):
+            continue
+        # The derivatives of the record that are used: that of a velocity is an acceleration.
+        used = [k for k, symbol in enumerate(use.symbols) if depends_on(base, [symbol])]
+        if used and use.signal.order + max(used) < 2:
+            warn_of_input(
+                f"base_acceleration takes a record of {MOTIONS[use.signal.order]} for an "
+                "acceleration: read the record of acceleration instead (PEER's .AT2), or "
+                "differentiate this one with ufl.diff(record(t), t)"
+            )
 
 
 def _check_supports(equation: Equation) -> None:
