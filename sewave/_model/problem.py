@@ -40,7 +40,7 @@ from sewave._model.material import Material
 from sewave._model.motion import Motion
 from sewave._model.regions import medium_of
 from sewave._model.sources import MomentTensor, PointForce, RandomData
-from sewave._model.stresses import in_own_medium
+from sewave._model.stresses import in_own_medium, with_sign
 from sewave._model.terms import Terms, is_function
 from sewave._model.walk import expressions_in
 from sewave._noise.random_field import RandomField, warn_if_aliased
@@ -201,9 +201,17 @@ class Problem(Summarised):
         """
         return in_own_medium(self._equation.medium.stress(u), u, self._equation)
 
-    def von_mises(self, u: Expr) -> Expr:
-        """Return the von Mises stress, as UFL. In plane strain it counts the stress along z."""
-        return in_own_medium(self._equation.medium.von_mises(u), u, self._equation)
+    def von_mises(self, u: Expr, signed: bool = False) -> Expr:
+        """Return the von Mises stress, as UFL. In plane strain it counts the stress along z.
+
+        With `signed` it is negative in compression, as counting fatigue cycles needs. The sign is
+        that of the trace of `stress(u)` or, in nearly pure shear, that of the largest shear.
+        """
+        medium = self._equation.medium
+        value = medium.von_mises(u)
+        if signed:
+            value = with_sign(value, medium.stress(u))
+        return in_own_medium(value, u, self._equation)
 
 
 def equation_of(problem: Problem, degree: int | None = None) -> Equation:

@@ -1,6 +1,7 @@
-"""Stresses outside a run, where a random medium has no values of its own."""
+"""The sign of a stress, and stresses outside a run, where a random medium has no values."""
 
 import weakref
+from itertools import combinations
 
 import ufl
 from dolfinx import fem
@@ -11,6 +12,23 @@ from sewave._model.equation import Equation
 from sewave._model.expressions import terminals
 
 _SAMPLES: weakref.WeakKeyDictionary[fem.Function, dict[Expr, Expr]] = weakref.WeakKeyDictionary()
+_SHEARED = 0.1  # a trace below this share of the von Mises stress may be the mesh's error
+
+
+def with_sign(size: Expr, stress: Expr) -> Expr:
+    """Return a von Mises stress with a sign that turns when the stress tensor does.
+
+    That is the sign of the trace. Pure shear has none, so there the largest shear gives it.
+    """
+    pairs = list(combinations(range(stress.ufl_shape[0]), 2))
+    shears = [stress[i, j] for i, j in pairs]
+    shears += [(stress[i, i] - stress[j, j]) / 2 for i, j in pairs]  # on the diagonal planes
+    largest = shears[0]
+    for shear in shears[1:]:
+        largest = ufl.conditional(ufl.gt(abs(shear), abs(largest)), shear, largest)
+    trace = ufl.tr(stress)
+    leading = ufl.conditional(ufl.gt(abs(trace), _SHEARED * size), trace, largest)
+    return ufl.conditional(ufl.lt(leading, 0), -size, size)
 
 
 def remember_sample(u: fem.Function, fields: dict[Expr, Expr]) -> None:
