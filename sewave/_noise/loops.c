@@ -1,9 +1,13 @@
-/* The inner loops of a random signal. WIDTH is defined earlier. */
+/* The inner loops of a random signal. WIDTH and TERMS are defined earlier. */
 #include <math.h>
 #include <stdint.h>
 
-typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8)));
-typedef uint64_t words __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef uint64_t words __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+#define AT(address) (*(vec *)(address))
+#define UNROLLED _Pragma("GCC unroll 16")
+#define BLOCK 512                 /* normal numbers that are made at once */
+#define FARTHEST (0.5 - 1.39e-11) /* 1/2 - exp(-25), where the tail's function ends */
 
 /* The normal quantile as two rational functions, highest power first. The figures are those of
    Wichura, "Algorithm AS 241", Applied Statistics 37 (1988), and hold to 1e-16. */
@@ -22,12 +26,8 @@ static const double TAIL_BOTTOM[8] = {
 
 static inline vec polynomial(const double *c, vec x) {
   vec sum = c[0] * x + c[1];
-  for (int i = 2; i < 8; i++) sum = sum * x + c[i];
+  UNROLLED for (int i = 2; i < 8; i++) sum = sum * x + c[i];
   return sum;
-}
-
-static inline vec pick(words mask, vec yes, vec no) {
-  return (vec)((mask & (words)yes) | (~mask & (words)no));
 }
 
 /* Convert integers below 2^52 by way of their bits, as not every CPU has an instruction for it. */
@@ -39,53 +39,94 @@ static inline vec logarithm(vec x) {
   const vec m = (vec)((words)x - ((exponent - 1023) << 52));
   const vec s = (m - 1) / (m + 1), z = s * s;
   vec sum = z * (2. / 19) + 2. / 17;
-  for (int n = 15; n > 0; n -= 2) sum = sum * z + 2. / n;
+  UNROLLED for (int n = 15; n > 0; n -= 2) sum = sum * z + 2. / n;
   return (to_real(exponent) - 1023) * 0.6931471805599453 + s * sum;
 }
 
-/* What `normals` of normals.py gives, as out[key][label]. `count` is a multiple of WIDTH.
-   Returns 1 if a number lies too far out for the two functions, which one in 4e10 does. */
-int normals(int64_t lanes, const uint64_t *keys, int64_t count, const uint64_t *labels,
-            double *out) {
-  words beyond = {0};
-  for (int64_t lane = 0; lane < lanes; lane++)
-    for (int64_t i = 0; i < count; i += WIDTH) {
-      words bits = *(const words *)(labels + i) + keys[lane];
-      bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
-      bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
-      const vec q = (to_real((bits ^ bits >> 31) >> 12) + 0.5) * 0x1p-52 - 0.5;
-      const words sign = (words)q & 0x8000000000000000;
-      const vec size = (vec)((words)q ^ sign);
-
-      /* Both functions are computed for all, which is faster than a branch. */
-      vec r = -logarithm(0.5 - size);
-      for (int k = 0; k < WIDTH; k++) r[k] = sqrt(r[k]);
-      beyond |= (words)(r > 5);
-      const words central = (words)(size <= 0.425);
-      const vec c = 0.180625 - q * q, t = r - 1.6;
-      const vec top = pick(central, size * polynomial(CENTRE_TOP, c), polynomial(TAIL_TOP, t));
-      const vec bottom = pick(central, polynomial(CENTRE_BOTTOM, c), polynomial(TAIL_BOTTOM, t));
-      *(vec *)(out + lane * count + i) = (vec)((words)(top / bottom) | sign);
-    }
-  for (int k = 0; k < WIDTH; k++)
-    if (beyond[k]) return 1;
-  return 0;
+/* The quantile of 1/2 + q, for |q| up to 0.425. */
+static inline vec central(vec q) {
+  const vec r = 0.180625 - q * q;
+  return q * polynomial(CENTRE_TOP, r) / polynomial(CENTRE_BOTTOM, r);
 }
 
-/* out[t] += the sum over j of weights[t][j] rows[first[t] + j]. `lanes`, the length of a row, is a
-   multiple of WIDTH, and `terms` is even. */
-void add_rows(int64_t times, const int64_t *first, int64_t terms, const double *weights,
-              int64_t lanes, const double *rows, double *out) {
-  for (int64_t t = 0; t < times; t++)
-    for (int64_t lane = 0; lane < lanes; lane += WIDTH) {
-      const double *w = weights + t * terms, *row = rows + first[t] * lanes + lane;
-      vec even = {0}, odd = {0}; /* two sums, so that neither waits for the other */
-      for (int64_t j = 0; j < terms; j += 2) {
-        even += w[j] * *(const vec *)(row + j * lanes);
-        odd += w[j + 1] * *(const vec *)(row + (j + 1) * lanes);
-      }
-      *(vec *)(out + t * lanes + lane) += even + odd;
+/* Replace `count` values q beyond that, which must be up to FARTHEST in size, by their quantiles.
+   Each stage is a loop of its own, so that the CPU works on several vectors at once. */
+static void tails(int count, double *q) {
+  const words sign = (words){0} + 0x8000000000000000;
+  double r[BLOCK + WIDTH];
+  for (int i = 0; i < count; i += WIDTH)
+    AT(r + i) = -logarithm(0.5 - (vec)((words)AT(q + i) & ~sign));
+  for (int i = 0; i < count; i++) r[i] = sqrt(r[i]) - 1.6;
+  for (int i = 0; i < count; i += WIDTH) {
+    const vec size = polynomial(TAIL_TOP, AT(r + i)) / polynomial(TAIL_BOTTOM, AT(r + i));
+    AT(q + i) = (vec)((words)size | ((words)AT(q + i) & sign));
+  }
+}
+
+/* What `normals` of normals.py gives for one key and up to BLOCK labels. */
+static int block_of_normals(uint64_t key, int count, const uint64_t *labels, double *out) {
+  double q[BLOCK], outer[BLOCK + WIDTH] = {0};
+  int places[BLOCK], found = 0, too_far = 0;
+  for (int i = 0; i < count; i += WIDTH) {
+    words bits = *(const words *)(labels + i) + key;
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
+    bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
+    AT(q + i) = (to_real((bits ^ bits >> 31) >> 12) + 0.5) * 0x1p-52 - 0.5;
+  }
+  for (int i = 0; i < count; i += WIDTH) AT(out + i) = central(AT(q + i));
+
+  /* The tails need a logarithm, but hold only 15 % of the numbers. Gather those with no branch. */
+  for (int i = 0; i < count; i++) {
+    places[found] = i;
+    found += fabs(q[i]) > 0.425;
+  }
+  for (int k = 0; k < found; k++) {
+    outer[k] = q[places[k]];
+    too_far |= fabs(outer[k]) > FARTHEST;
+  }
+  tails(found, outer);
+  for (int k = 0; k < found; k++) out[places[k]] = outer[k];
+  return too_far;
+}
+
+/* Set out[key][label] to a normal number. `count` is a multiple of WIDTH. Returns 1 if a number
+   lies too far out for the two rational functions, which one in 4e10 does. */
+int normals(int64_t lanes, const uint64_t *keys, int64_t count, const uint64_t *labels,
+            double *out) {
+  int too_far = 0;
+  for (int64_t lane = 0; lane < lanes; lane++)
+    for (int64_t i = 0; i < count; i += BLOCK) {
+      const int size = count - i < BLOCK ? count - i : BLOCK;
+      too_far |= block_of_normals(keys[lane], size, labels + i, out + lane * count + i);
     }
+  return too_far;
+}
+
+/* One time of `combine`, for some vectors of lanes, whose sums do not wait for each other. */
+static inline void combine_vectors(int vectors, int64_t channels, const int64_t *first,
+                                   const double *weights, int64_t lanes, const double *rows,
+                                   double *out) {
+  vec sums[32 / WIDTH] = {{0}};
+  for (int64_t c = 0; c < channels; c++, weights += TERMS) {
+    const double *row = rows + first[c] * lanes;
+    for (int j = 0; j < TERMS; j++, row += lanes)
+      UNROLLED for (int k = 0; k < vectors; k++) sums[k] += weights[j] * AT(row + k * WIDTH);
+  }
+  UNROLLED for (int k = 0; k < vectors; k++) AT(out + k * WIDTH) = sums[k];
+}
+
+/* Set out[t] to the sum over c and j of weights[t][c][j] rows[first[t][c] + j]. `lanes`, the length
+   of a row, is a multiple of 8, and the rows of `out` are `stride` apart. */
+void combine(int64_t times, int64_t channels, const int64_t *first, const double *weights,
+             int64_t lanes, const double *rows, int64_t stride, double *out) {
+  for (int64_t t = 0; t < times; t++, first += channels, weights += channels * TERMS) {
+    int64_t lane = 0;
+    for (; lane + 32 <= lanes; lane += 32)
+      combine_vectors(32 / WIDTH, channels, first, weights, lanes, rows + lane, out + lane);
+    for (; lane < lanes; lane += 8)
+      combine_vectors(8 / WIDTH, channels, first, weights, lanes, rows + lane, out + lane);
+    out += stride;
+  }
 }
 
 /* The `knots` whole terms of a convolution of complex rows with a filter. `real` and `imaginary`

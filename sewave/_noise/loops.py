@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from sewave._base import native
 from sewave._base.checks import Array
 from sewave._noise import normals as plain
+from sewave._noise.filter_bank import DEGREE
 
 ALIGNED = 8  # a count that is a multiple of every vector width
+TERMS = 2 * (DEGREE + 1)  # the real and imaginary parts of the splines that reach a time
 _FEW_KNOTS = 32  # up to which sums filter faster than Fourier transforms
 
 
@@ -38,7 +40,7 @@ def convolve(white: Array, taps: NDArray[np.complex128]) -> Array:
     knots = span - len(taps) + 1
     library = _library()
     if library is None or knots > _FEW_KNOTS:
-        size = scipy.fft.next_fast_len(span)
+        size = scipy.fft.next_fast_len(span, real=True)
         spectrum = scipy.fft.fft(white.view(np.complex128), size)
         spectrum *= scipy.fft.fft(taps, size)
         return scipy.fft.ifft(spectrum, overwrite_x=True)[:, span - knots : span].view(np.float64)
@@ -50,24 +52,28 @@ def convolve(white: Array, taps: NDArray[np.complex128]) -> Array:
     return out
 
 
-def add_rows(first: NDArray[np.int64], weights: Array, rows: Array, out: Array) -> None:
-    """Add the sum over j of `weights[t, j] * rows[first[t] + j]` to each `out[t]`.
+def combine(first: NDArray[np.int64], weights: Array, rows: Array, out: Array) -> None:
+    """Set each `out[t]` to the sum over c and j of `weights[t, c, j] * rows[first[t, c] + j]`.
 
-    The length of a row is a multiple of `ALIGNED`, and `weights` has an even number of columns.
+    The length of a row is a multiple of `ALIGNED`. `out` may be some columns of a wider array.
     """
+    times, channels = first.shape
     library = _library()
     if library is None:
-        for j, column in enumerate(weights.T):
-            out += column[:, None] * rows[first + j]
+        out[:] = 0
+        for c, j in np.ndindex(channels, TERMS):
+            out += weights[:, c, j, None] * rows[first[:, c] + j]
     else:
-        library.add_rows(len(first), first, weights.shape[1], weights, rows.shape[1], rows, out)
+        stride = out.strides[0] // out.itemsize
+        library.combine(times, channels, first, weights, rows.shape[1], rows, stride, out)
 
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
     source = files(__package__).joinpath("loops.c").read_text()
     try:
-        library = native.load(f"#define WIDTH {native.toolchain().width}\n{source}")
+        macros = f"#define WIDTH {native.toolchain().width}\n#define TERMS {TERMS}\n"
+        library = native.load(macros + source)
     except native.CompileError:  # of which a run warns
         return None
     size = ctypes.c_int64
@@ -75,8 +81,8 @@ def _library() -> ctypes.CDLL | None:
     integers = np.ctypeslib.ndpointer(np.int64, flags="C")
     words = np.ctypeslib.ndpointer(np.uint64, flags="C")
     library.normals.argtypes = [size, words, size, words, reals]
-    library.add_rows.argtypes = [size, integers, size, reals, size, reals, reals]
     rows = np.ctypeslib.ndpointer(np.float64, ndim=2)  # which may have gaps between them
     library.convolve.argtypes = [size, size, rows, size, reals, reals, size, reals]
-    library.add_rows.restype = library.convolve.restype = None
+    library.combine.argtypes = [size, size, integers, reals, size, reals, size, rows]
+    library.combine.restype = library.convolve.restype = None
     return library

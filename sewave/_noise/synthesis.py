@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyder, polyvander
 from scipy.interpolate import BSpline
 
 from sewave._base.checks import Array
@@ -14,7 +14,7 @@ from sewave._noise.filter_bank import DEGREE, Channel
 from sewave._noise.normals import sites
 from sewave._noise.white import LaneNoise, lane_noise
 
-_CHUNK = 2**14  # times, and knots of a channel, that are taken at once
+_KNOTS, _TIMES = 2**14, 2**15  # that are taken at once, which bounds the memory
 _LANES = 32  # samples that are taken at once, so that the work stays in the cache
 
 
@@ -26,63 +26,70 @@ def synthesise(
 ) -> Array:
     """Return a derivative of the channels' sum at increasing times, a column for each generator."""
     noise = lane_noise(generators)
-    values = np.empty((len(times), len(generators)))
+    count = len(generators)
+    values = np.empty((len(times), count + -count % loops.ALIGNED))
     for part in _chunks(times * max(channel.rate for channel in channels)):
-        windows = [_Window(each, k, times[part], derivative) for k, each in enumerate(channels)]
-        for start in range(0, len(generators), _LANES):
+        window = _Window(channels, times[part], derivative)
+        for start in range(0, count, _LANES):
             lanes = slice(start, start + _LANES)
-            count = min(_LANES, len(generators) - start)
-            total = np.zeros((part.stop - part.start, count + -count % loops.ALIGNED))
-            for window in windows:
-                window.add(noise, lanes, total)
-            values[part, lanes] = total[:, :count]
-    return values
+            window.fill(noise, lanes, values[part, lanes])
+    return np.ascontiguousarray(values[:, :count])
 
 
 def _chunks(positions: Array) -> Iterator[slice]:
     """Yield runs of times that are few and near each other. What lies between is never made."""
     start = 0
     while start < len(positions):
-        near = int(np.searchsorted(positions, positions[start] + _CHUNK, "right"))
-        stop = min(near, start + _CHUNK)
+        near = int(np.searchsorted(positions, positions[start] + _KNOTS, "right"))
+        stop = min(near, start + _TIMES)
         yield slice(start, stop)
         start = stop
 
 
 class _Window:
-    """One channel at some times, as a linear map of its noise. `number` selects the noise.
+    """The channels' sum at some times, as a linear map of their noise.
 
-    A complex number is two real ones in a row, as in memory.
+    The splines' coefficients of all channels are stacked as rows, with a column for each lane. A
+    complex number takes two rows, and two labels of the noise.
     """
 
-    def __init__(self, channel: Channel, number: int, times: Array, derivative: int) -> None:
-        position = times * channel.rate
-        cell = np.floor(position).astype(np.int64)
-        first = int(cell[0])
-        knots = int(cell[-1]) - first + 1 + DEGREE
-        span = knots + len(channel.taps) - 1
-        self._labels = sites(number, np.arange(2 * first, 2 * (first + span)))
-        self._first_rows = 2 * (cell - first)
-        self._weights = _weights(channel, times, position - cell, derivative)
-        self._taps = channel.taps
+    def __init__(self, channels: Sequence[Channel], times: Array, derivative: int) -> None:
+        self._parts = []  # each channel's labels, filter and rows
+        self._first_rows = np.empty((len(times), len(channels)), np.int64)
+        self._weights = np.empty((len(times), len(channels), loops.TERMS))
+        self._row_count = 0
+        for number, channel in enumerate(channels):
+            position = times * channel.rate
+            cell = np.floor(position).astype(np.int64)
+            knots = cell[-1] - cell[0] + 1 + DEGREE
+            span = knots + len(channel.taps) - 1
+            labels = sites(number, 2 * cell[0] + np.arange(2 * span))
+            rows = slice(self._row_count, self._row_count + 2 * knots)
+            self._parts.append((labels, channel.taps, rows))
+            self._first_rows[:, number] = rows.start + 2 * (cell - cell[0])
+            self._weights[:, number] = _weights(channel, times, position - cell, derivative)
+            self._row_count = rows.stop
 
-    def add(self, noise: LaneNoise, lanes: slice, total: Array) -> None:
-        """Add the values of these lanes to the first columns of `total`."""
-        coefficients = loops.convolve(noise(lanes, self._labels), self._taps)
-        rows = np.zeros((coefficients.shape[1], total.shape[1]))
-        rows[:, : len(coefficients)] = coefficients.T
-        loops.add_rows(self._first_rows, self._weights, rows, total)
+    def fill(self, noise: LaneNoise, lanes: slice, out: Array) -> None:
+        """Write the values of these lanes to the first columns of `out`."""
+        coefficients = np.zeros((self._row_count, out.shape[1]))
+        for labels, taps, rows in self._parts:
+            filtered = loops.convolve(noise(lanes, labels), taps)
+            coefficients[rows, : len(filtered)] = filtered.T
+        loops.combine(self._first_rows, self._weights, coefficients, out)
 
 
 def _weights(channel: Channel, times: Array, offsets: Array, derivative: int) -> Array:
     """Return the weights of the coefficients near each time, which lies `offsets` into its cell."""
     omega = 2 * np.pi * channel.centre
-    envelope = np.zeros((len(times), DEGREE + 1), np.complex128)
-    for order in range(derivative + 1):  # by Leibniz's rule
-        splines = polyval(offsets, polyder(_pieces(), order, channel.rate)).T
-        envelope += math.comb(derivative, order) * (1j * omega) ** (derivative - order) * splines
-    envelope *= np.exp(1j * omega * times)[:, None]
-    return envelope.conj().view(np.float64)  # since Re(w c) = Re w Re c - Im w Im c
+    # By Leibniz's rule, a derivative of polynomial times carrier is another polynomial times it.
+    taylor = np.zeros((DEGREE + 1, DEGREE + 1), np.complex128)
+    for order in range(derivative + 1):
+        factor = math.comb(derivative, order) * (1j * omega) ** (derivative - order)
+        taylor[: DEGREE + 1 - order] += factor * polyder(_pieces(), order, channel.rate)
+    weights = (polyvander(offsets, DEGREE) @ taylor.view(np.float64)).view(np.complex128)
+    weights *= np.exp(1j * omega * times)[:, None]
+    return np.conj(weights, out=weights).view(np.float64)  # Re(w c) = Re w Re c - Im w Im c
 
 
 @functools.cache

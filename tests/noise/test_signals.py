@@ -210,6 +210,17 @@ def test_a_long_delay_takes_no_memory():
     assert np.array_equal(both[100:], SHAKER.draw(generators(1), t - 1e6))
 
 
+def test_a_long_run_takes_little_memory_beside_its_values():
+    def overhead(steps):
+        tracemalloc.start()
+        values = SHAKER.draw(generators(8), np.arange(steps) / 2e4)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - values.nbytes
+
+    assert overhead(300_000) - overhead(100_000) < 200_000 * 48  # a few arrays of the times
+
+
 def test_compiled_normals_are_the_plain_ones():
     keys, labels = np.array([0, 2**64 - 1, 77], np.uint64), sites(np.arange(100_001))
     assert abs(loops.normals(keys, labels) - normals(keys[:, None], labels)).max() < 1e-14
