@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.spatial
+from scipy.special import spherical_jn
 
 from sewave._base.checks import Array
 from sewave._base.errors import warn_of_run
@@ -11,6 +12,8 @@ from sewave._noise.psd import Psd
 
 _SPACING = 0.12  # the longest interval, over its distance from the nearest pole
 _FEWEST = 128  # intervals
+_PER_FRINGE = 32  # intervals; a delay d makes fringes that are 1 / d apart
+_MOST_FRINGES = 2048  # that a grid follows
 _HALVINGS = 50
 _PSD_ERROR = 1e-5  # share of a load's variance by which one interval's trapezoid may miss
 
@@ -22,7 +25,8 @@ def resolving(
     low, high = band
     peaks = np.c_[abs(poles.imag), poles.real] / (2 * np.pi)
     nearest = scipy.spatial.KDTree(peaks)
-    even = np.linspace(low, high, 1 + max(_FEWEST, int(32 * delay * (high - low))))
+    fringes = min(delay * (high - low), _MOST_FRINGES)
+    even = np.linspace(low, high, 1 + max(_FEWEST, int(_PER_FRINGE * fringes)))
     marks = np.concatenate([even, peaks[:, 0], *(spectrum.knots for spectrum in spectra)])
     grid = np.unique(marks.clip(low, high))
     grid = grid[np.r_[np.diff(grid) > 1e-12 * grid[1:], True]]
@@ -37,6 +41,26 @@ def resolving(
             break
         grid = np.union1d(grid, middles[coarse])
     return grid
+
+
+def follows_fringes(grid: Array, delay: float) -> bool:
+    """Tell whether a grid from `resolving` is fine enough for the fringes of this delay."""
+    return bool(delay * (grid[-1] - grid[0]) <= _MOST_FRINGES)
+
+
+def fringe_factors(grid: Array, points: Array, delay: float) -> np.ndarray:
+    """Return factors for the weights of `quadrature`, if the integrand has exp(2 pi i f delay).
+
+    This is Filon's rule: the rest of the integrand is taken as straight in each interval, and the
+    product is integrated exactly, however many fringes the interval holds.
+    """
+    interval = np.searchsorted(grid, points) - 1
+    low, high = grid[interval], grid[interval + 1]
+    side = np.sign(2 * points - low - high)
+    angle = np.pi * delay * (high - low)
+    odd = 3**0.5 * np.sign(angle) * spherical_jn(1, abs(angle))
+    exact = spherical_jn(0, abs(angle)) + 1j * side * odd
+    return exact * np.exp(-1j * side * angle / 3**0.5)  # less the phase at the point itself
 
 
 def quadrature(grid: Array, spectrum: Psd) -> tuple[Array, Array]:

@@ -54,10 +54,17 @@ class Reduced:
         yield from self._loads.signals
         yield from range(self._loads.white.shape[1])
 
-    def respond(self, source: Source, frequencies: Array) -> list[np.ndarray]:
-        """Return u, v and the absolute acceleration for a unit source: (shapes, frequencies)."""
+    def respond(
+        self, source: Source, frequencies: Array, lead: float | None = None
+    ) -> list[np.ndarray]:
+        """Return u, v and the absolute acceleration for a unit source: (shapes, frequencies).
+
+        With `lead`, only a signal's uses at the time t + lead count.
+        """
         loads, s = self._loads, 2j * np.pi * frequencies
         columns, weights = self._weights(source, frequencies)
+        if lead is not None:
+            weights *= np.tile([term.lead == lead for term in loads.terms], 3)[:, None]
         q = self.oscillators.respond(frequencies, self._modal[:, columns] @ weights)
         terms = np.zeros((len(loads.terms), len(s)))
         if isinstance(source, RandomSignal):
@@ -73,8 +80,16 @@ class Reduced:
     def frequencies(self, band: tuple[float, float]) -> Array:
         """Return frequencies over a band that resolve every peak."""
         spectra = [psd_of(signal) for signal in self._loads.signals]
-        delay = np.ptp([term.lead for term in self._loads.terms] or [0.0])
-        return resolving(band, self.oscillators.poles, spectra, delay)
+        return resolving(band, self.oscillators.poles, spectra, self.delay)
+
+    def leads(self, signal: RandomSignal) -> list[float]:
+        """Return the times, less t, at which a signal is used, in increasing order."""
+        return sorted({term.lead for term in self._loads.terms if term.signal is signal})
+
+    @property
+    def delay(self) -> float:
+        """The longest time between two uses of one signal."""
+        return max((np.ptp(self.leads(signal)) for signal in self._loads.signals), default=0.0)
 
     def require_damping(self, band: tuple[float, float]) -> None:
         """Refuse a system whose response in this band would grow without end."""

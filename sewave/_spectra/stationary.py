@@ -8,15 +8,20 @@ from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array
 from sewave._base.display import MOST_ROWS, Summary, Table
-from sewave._base.errors import warn_of_input
+from sewave._base.errors import warn_of_input, warn_of_run
 from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
-from sewave._noise.signals import psd_of
+from sewave._noise.signals import RandomSignal, psd_of
 from sewave._results.result import Result
 from sewave._results.settings import Settings, settings_of
 from sewave._sampling.quantities import Quantities
 from sewave._spectra.eigen import Eigensolver
-from sewave._spectra.frequencies import quadrature, warn_of_missed_peaks
+from sewave._spectra.frequencies import (
+    follows_fringes,
+    fringe_factors,
+    quadrature,
+    warn_of_missed_peaks,
+)
 from sewave._spectra.linear import LinearSystem
 from sewave._spectra.loads import ADVICE, RandomLoads, check_stationary, random_loads
 from sewave._spectra.outputs import Outputs, real_parts
@@ -126,8 +131,15 @@ def stationary_response(
     if loads.signals:
         parts.append(outputs.mean_squares(model.shapes(), _covariance(model, loads, grid)))
     psd = outputs.spectra(model, grid)
-    if given is not None:
+    if not follows_fringes(grid, model.delay):
+        warn_of_run(
+            f"a RandomSignal is used twice, {model.delay:.3g} apart in time, so the PSD has "
+            f"fringes every {1 / model.delay:.3g} Hz, which are too many to follow. Its values and "
+            "the RMS values hold, but do not integrate it over its frequencies"
+        )
+    elif given is not None:
         warn_of_missed_peaks(given, grid, psd)
+    if given is not None:
         psd = outputs.spectra(model, given)
 
     total = sum(parts[1:], parts[0])
@@ -183,7 +195,25 @@ def _covariance(model: Reduced, loads: RandomLoads, grid: Array) -> Array:
         points, weights = quadrature(grid, psd_of(signal))
         for start in range(0, len(points), _AT_ONCE):
             part = slice(start, start + _AT_ONCE)
-            amplitudes = np.vstack(model.respond(signal, points[part])) * np.sqrt(weights[part])
-            columns = real_parts(amplitudes)
-            covariance = covariance + columns @ columns.T
+            covariance = covariance + _products(model, signal, grid, points[part], weights[part])
     return covariance
+
+
+def _products(
+    model: Reduced, signal: RandomSignal, grid: Array, points: Array, weights: Array
+) -> Array:
+    """Return what some points of the quadrature add to the covariance."""
+
+    def response(lead: float | None) -> np.ndarray:
+        return np.vstack(model.respond(signal, points, lead)) * np.sqrt(weights)
+
+    if follows_fringes(grid, model.delay):
+        columns = real_parts(response(None))
+        return columns @ columns.T
+    # The response to each use of the signal is smooth. Only the products of two have fringes.
+    responses = {lead: response(lead) for lead in model.leads(signal)}
+    total = np.zeros(())
+    for lead, own in responses.items():
+        others = [z * fringe_factors(grid, points, other - lead) for other, z in responses.items()]
+        total = total + real_parts(own) @ real_parts(np.sum(others, axis=0)).T
+    return total

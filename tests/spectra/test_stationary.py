@@ -148,6 +148,33 @@ def test_one_signal_is_one_load_and_two_are_independent():
     assert_exact(both, "u", lambda w: (2 * np.exp(-0.7j * w) + 1j * w - 1) * end(w), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_long_delay_needs_no_more_frequencies(monkeypatch):
+    def response(load):
+        return sewave.stationary_response(bar(10, tractions={"right": load}), receivers=[[1]])
+
+    once = response(lambda t: HUM(t))
+    with pytest.warns(sewave.SewaveWarning, match="fringes every 1e-06 Hz"):
+        twice = response(lambda t: HUM(t) + HUM(t - 1e6))
+    assert len(twice.frequencies) < 70_000
+    assert twice.rms["u"] == pytest.approx(2**0.5 * once.rms["u"], rel=1e-4)  # as if independent
+
+    other = sewave.RandomSignal([(0.1, 1.0), (3.0, 0.1)])
+    assert len(response(lambda t: HUM(t) + other(t - 1e6)).frequencies) < 2000
+
+    # An echo that comes while the bar still rings is not independent, on a coarse grid either.
+    def echoed(t):
+        return HUM(t) + ufl.diff(HUM(t - 21.0), t)
+
+    followed = response(echoed)
+    monkeypatch.setattr("sewave._spectra.frequencies._MOST_FRINGES", 1)
+    with pytest.warns(sewave.SewaveWarning, match="fringes"):
+        coarse = response(echoed)
+    assert coarse.rms["u"] == pytest.approx(followed.rms["u"], rel=2e-4)
+    apart = once.rms["u"] ** 2 + response(lambda t: ufl.diff(HUM(t), t)).rms["u"] ** 2
+    assert followed.rms["u"] != pytest.approx(apart**0.5, rel=0.02)
+
+
 def assert_dashpot(comm, cells):
     """The dashpot couples all modes, and takes every wave that reaches it."""
     problem = bar(cells, comm, (0, 0), absorbing="right", supports={"left": lambda t: HUM(t)})
