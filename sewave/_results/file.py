@@ -23,7 +23,8 @@ from sewave._base.versions import versions
 from sewave._mesh.spaces import new_function
 from sewave._results import fields
 
-FORMAT, FORMAT_VERSION = "sewave result", 1
+FORMAT, FORMAT_VERSION = "sewave result", 2
+_FORMATS = (1, 2)  # the second adds fields, which the first leaves at their defaults
 Kind = TypeVar("Kind", bound=type)
 _KINDS: dict[str, type] = {}
 
@@ -180,7 +181,7 @@ def _read(stream: BinaryIO, name: str) -> tuple[dict[str, Any], dict[str, np.nda
     try:
         with h5py.File(stream, "r") as file:
             kind, version = file.attrs.get("format"), file.attrs.get("format_version")
-            if kind == FORMAT.encode() and version == FORMAT_VERSION:
+            if kind == FORMAT.encode() and version in _FORMATS:
                 if zlib.crc32(text := file["tree"][()].tobytes()) != file.attrs["crc32"]:
                     raise OSError("its tree fails its checksum")
                 return json.loads(text, object_hook=fetch), arrays

@@ -119,6 +119,28 @@ def test_format_1_opens_whole(kind):
         assert_same(stored.traces.kept, fresh.traces.kept, 1e-7)
 
 
+def additions():
+    """The results that hold what format 2 added."""
+    problem = structure()
+    outputs = {ODD: lambda run: run.traces[-1], "up": lambda run: run.traces[-1, 0, 1] > 0}
+    weak = dict(at="end", observables={ODD: size})
+    return {
+        "outputs": sewave.monte_carlo(problem, 1.0, 4, 3, receivers=POINTS, outputs=outputs),
+        "weak": sewave.time_convergence(problem, 1.0, [2, 4], 8, 3, **weak),
+    }
+
+
+def test_format_2_opens_whole():
+    fresh, folder = additions(), TESTS / "data" / "result-format-2"
+    estimate, study = (sewave.load(folder / f"{kind}.h5") for kind in fresh)
+    assert_same(estimate.outputs[ODD], fresh["outputs"].outputs[ODD], 1e-7)
+    assert estimate.outputs["up"].tolist() == fresh["outputs"].outputs["up"].tolist()
+    assert study.at == "end"
+    for name in ("weak", "weak_stderr", "weak_orders", "weak_fitted"):
+        assert_same(getattr(study, name), getattr(fresh["weak"], name), 1e-7)
+    assert study.weak_in_noise[ODD].tolist() == fresh["weak"].weak_in_noise[ODD].tolist()
+
+
 def test_results_load_on_another_number_of_ranks(mpirun, tmp_path):
     for kind, result in results().items():
         result.save(tmp_path / f"{kind}-1.h5")
@@ -202,7 +224,7 @@ def test_a_damaged_file_is_refused_or_right(tmp_path):
 def test_newer_and_foreign_files_are_refused(tmp_path):
     results()["study"].save(file := tmp_path / "a.h5")
     with h5py.File(file, "r+") as opened:
-        opened.attrs["format_version"] = 2
+        opened.attrs["format_version"] += 1
     with pytest.raises(ValueError, match="upgrade sewave"):
         sewave.load(file)
     h5py.File(file, "w").close()
@@ -318,5 +340,5 @@ def test_a_problem_shows_each_boundarys_condition_with_names_as_text():
 
 
 if __name__ == "__main__":  # write the fixtures of a new format
-    for name, each in results().items():
+    for name, each in additions().items():
         each.save(Path(sys.argv[1], f"{name}.h5"))
