@@ -52,7 +52,7 @@ def sum_is_carried(parts: Sequence[Array]) -> bool:
     return bool(sum(square @ square for square in squares) / even > _limit_of_mean(count))
 
 
-def warn_of_carried(names: Sequence[str], comm: MPI.Comm, stacklevel: int = 4) -> None:
+def warn_of_carried(names: Sequence[str], comm: MPI.Comm) -> None:
     """Warn of these estimates, if any. Filters act on every rank, but only the first prints."""
     if not names:
         return

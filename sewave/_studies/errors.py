@@ -53,7 +53,7 @@ class Convergence(Result):
         weak: The weak error at each size.
         weak_stderr: The standard errors of those, from the differences on the same paths.
         weak_in_noise: Whether each is too near zero to tell: within 3 standard errors, or more
-            with few samples or if it is the largest of many steps.
+            with few samples or if it is the largest of many steps. One sample never tells.
         weak_orders: The order between each size and the next, or NaN if either is in the noise.
         weak_orders_stderr: The standard errors of those.
         weak_fitted: The least-squares slope of the weak errors that are not in the noise.
@@ -194,4 +194,4 @@ def warn_of_doubts(result: Convergence, comm: MPI.Comm) -> None:
         return mean_is_carried(squares, positive=True)
 
     heavy = [norm for norm in NORMS if any(map(carried, result.errors[norm], result.stderr[norm]))]
-    warn_of_carried([repr(norm) for norm in heavy], comm, stacklevel=5)
+    warn_of_carried([repr(norm) for norm in heavy], comm)

@@ -196,7 +196,8 @@ def _weak(
     searched = np.subtract(times, 1)[:, None] if at == "max" else 1
     noise = stdtrit(differences.count - 1, 1 - _CHANCE / 2 / searched) * differences.stderr
     round_off = _ROUND_OFF * differences.pick(tally.moments["size of the observables"].mean)
-    in_noise = errors <= np.fmax(noise, round_off)  # one sample has no standard error
+    # One sample has no standard error, so its difference cannot be told from noise.
+    in_noise = np.isnan(noise) | (errors <= np.maximum(noise, round_off))
     orders, spread = differences.jackknife(lambda means: _slopes(sizes, abs(means), ~in_noise))
     return {
         "weak": _named(names, errors),

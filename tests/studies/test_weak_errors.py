@@ -86,15 +86,21 @@ def test_in_space_the_weak_error_is_that_of_the_interpolants():
 
 def test_round_off_gets_no_order():
     rods = [rod(cells) for cells in (1, 3, 9)]
-    study = sewave.space_convergence(rods, 0.5, 4, 1, at="end", observables=mean)
+    study = sewave.space_convergence(rods, 0.5, 4, 8, at="end", observables=mean)
     assert study.weak_in_noise["mean"].all()
+
+
+def test_one_sample_gives_no_weak_order():
+    study = euler(1)
+    assert study.weak_in_noise["size"].all() and np.isnan(study.weak_fitted["size"])
 
 
 def test_one_checkpoint_serves_both_times_and_knows_its_observables(tmp_path):
     euler(3, checkpoint=tmp_path)
-    euler(5, checkpoint=tmp_path, at="end").save(tmp_path / "study.h5")
+    resumed = euler(5, checkpoint=tmp_path, at="end")
+    resumed.save(tmp_path / "study.h5")
     loaded, fresh = sewave.load(tmp_path / "study.h5"), euler(5, at="end")
-    assert loaded.at == "end" and repr(loaded) == repr(fresh)
+    assert loaded.at == "end" and repr(loaded) == repr(resumed)
     assert distance(loaded.weak_stderr["size"], fresh.weak_stderr["size"]) < 1e-8
     for other in ({"size": mean}, None):
         with pytest.raises(ValueError, match="differs in: observables"):
