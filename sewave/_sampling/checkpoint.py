@@ -24,7 +24,7 @@ import numpy as np
 from sewave._base.errors import warn_of_run
 from sewave._base.files import whole_file
 from sewave._base.parallel import wait_until
-from sewave._sampling.digest import Description, differences
+from sewave._sampling.digest import Description, contrast, differences
 from sewave._sampling.tally import Moments, Tally
 
 FORMAT_VERSION = 3
@@ -32,6 +32,10 @@ _FORMATS = (1, 2, 3)  # which differ in the identity alone
 _INTERVAL = 2.0  # seconds between saves, or longer if writing would take over a tenth of the time
 _COPIES = 2  # a writer keeps its part before the last too, in case the last gets damaged
 _LAG = 5.0  # seconds that a network file system may take to show a new file
+# Formats 1 and 2 hold only plain sums of a material's values, in which steel hides a gel.
+_HIGH_CONTRAST = 1e4  # from here on those sums must agree nearly to their round-off,
+_ROUND_OFF = 1e-12  # which is this share of their norm,
+_BLIND_CONTRAST = 1e9  # and from here on even that misses a change of 0.1 % in the softest part
 
 
 class _Part(NamedTuple):
@@ -48,6 +52,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}")
         self._folder = Path(folder)
         self._identities = {n: json.loads(json.dumps(each)) for n, each in identities.items()}
+        self._contrast = contrast(self._identities[FORMAT_VERSION].get("material"))
         self._own: list[Path] = []
         self._next = time.monotonic() + _INTERVAL
 
@@ -63,6 +68,12 @@ class Checkpoint:
             raise ValueError(
                 f"the checkpoint in {self._folder} is from another run, which differs in: "
                 f"{'; '.join(self._differences(parts[0]))}. Use another folder"
+            )
+        if self._contrast > _BLIND_CONTRAST and any(part.header["version"] < 3 for part in ours):
+            warn_of_run(
+                f"the checkpoint in {self._folder} is from an earlier sewave, and cannot show a "
+                f"change in the material's smallest values, which are {1 / self._contrast:.0e} of "
+                "its largest. If you have changed them, use another folder"
             )
         tally = Tally()
         for part in sorted(ours, key=lambda part: -len(part.samples)):
@@ -122,7 +133,12 @@ class Checkpoint:
     def _differences(self, part: _Part) -> list[str]:
         # Format 2's identity is format 3's with fewer numbers for each array.
         version = 1 if part.header["version"] == 1 else FORMAT_VERSION
-        return differences(part.header["identity"], self._identities.get(version, {}))
+        stored, current = part.header["identity"], self._identities.get(version, {})
+        found = differences(stored, current)
+        if found or self._contrast < _HIGH_CONTRAST:
+            return found
+        then, now = ({"material": each.get("material")} for each in (stored, current))
+        return differences(then, now, _ROUND_OFF)
 
     def _parts(self, quiet: bool = False) -> Iterator[_Part]:
         for file in sorted(self._folder.glob("part-*.npz")):

@@ -58,24 +58,38 @@ CELLWISE = Accuracy(1e-9, 1e-40, 1e-12)  # a Function with one value a cell, suc
 SOLVED = 1e-11  # the `of_swing` of a Function on nodes, which may come from an eigensolver
 
 
-def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """Return the entries of two identities that differ, with their values where those are plain."""
+def differences(
+    stored: Mapping[str, Any], current: Mapping[str, Any], tolerance: float = _TOLERANCE
+) -> list[str]:
+    """Return the entries of two identities that differ, with their values where those are plain.
+
+    `tolerance` is the share of its norm by which an array of format 1 or 2 may differ.
+    """
     found = []
     for name in {**current, **stored}:
         then, now = stored.get(name), current.get(name)
-        if not _same(then, now):
+        if not _same(then, now, tolerance):
             plain = isinstance(then, str | int | float) and isinstance(now, str | int | float)
             found.append(f"{name} ({then} there, {now} here)" if plain else name)
     return found
 
 
-def _same(a: object, b: object) -> bool:
+def contrast(described: object) -> float:
+    """Return the largest ratio of two sizes, both not zero, within any array that is described."""
+    if isinstance(described, dict):
+        if _is_summary(described):
+            return described.get("contrast", 1.0)
+        described = list(described.values())
+    return max(map(contrast, described), default=1.0) if isinstance(described, list) else 1.0
+
+
+def _same(a: object, b: object, tolerance: float) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         if _is_summary(a) and _is_summary(b):
-            return _same_numbers(a, b)
-        return not differences(a, b)
+            return _same_numbers(a, b, tolerance)
+        return not differences(a, b, tolerance)
     if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_same, a, b))
+        return len(a) == len(b) and all(_same(x, y, tolerance) for x, y in zip(a, b, strict=True))
     return a == b
 
 
@@ -85,12 +99,12 @@ def _is_summary(described: Description) -> bool:
     return isinstance(sums, list) and len(sums) == 3 and isinstance(sums[0], float)
 
 
-def _same_numbers(a: Description, b: Description) -> bool:
+def _same_numbers(a: Description, b: Description, tolerance: float) -> bool:
     if "marks" in a and "marks" in b:
         limit = np.add(a["slack"], b["slack"])
         return bool((abs(np.subtract(a["marks"], b["marks"])) <= limit).all())
     # Formats 1 and 2 hold only the sums, in which a large value hides a small one.
-    limit = _TOLERANCE * max(a["sums"][0], b["sums"][0])
+    limit = tolerance * max(a["sums"][0], b["sums"][0])
     return np.allclose(a["sums"], b["sums"], rtol=0, atol=limit)
 
 
@@ -112,6 +126,7 @@ def summary(
     "marks" are the logarithm of its largest size, and two weighted sums of its values on a
     logarithmic scale, where a small value counts as much as a large one. "slack" is how far
     round-off may move each. "sums" are the norm and two weighted sums of the values themselves.
+    "contrast" is the largest size over the smallest but zero, and is never compared.
     """
     flat = np.ravel(values).astype(float)
     factors = weights(np.arange(flat.size) if positions is None else np.ravel(positions)).T
@@ -135,7 +150,9 @@ def summary(
     spread = min(1.0, (high - low) / largest)
     each = min(accuracy.own, accuracy.own * spread + _OFFSET) + noise
     slack = [each, each * count**0.5, each * count**0.5]  # errors add up like a random walk
-    return described | {"marks": [math.log(largest), *marks], "slack": slack}
+    least = comm.allreduce(float(abs(flat[flat != 0]).min(initial=np.inf)), op=MPI.MIN)
+    ratio = largest / max(least, _TINY * largest)
+    return described | {"marks": [math.log(largest), *marks], "slack": slack, "contrast": ratio}
 
 
 class Digest(ABC):

@@ -22,7 +22,7 @@ def fingerprint(function: object, name: str) -> str:
     What an installed library defines counts by its name. Files that it reads do not count.
     """
     try:
-        described = _Walk().of(function)
+        described = _Walk().whole(function)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"a checkpoint cannot tell whether {name} has changed, since it reads an object that "
@@ -36,7 +36,15 @@ class _Walk:
 
     def __init__(self) -> None:
         self._open: list[int] = []  # the objects that enclose the present one
-        self._names: list[str] = []  # the globals and attributes that the present function names
+        self._names: set[str] = set()  # the globals and attributes that any function met names
+
+    def whole(self, part: object) -> object:
+        """Walk until no new name turns up, since one function may read a module for another."""
+        while True:
+            known = len(self._names)
+            described = self.of(part)
+            if len(self._names) == known:
+                return described
 
     def of(self, part: object) -> object:
         if isinstance(part, int | float | complex | str | bytes | None):
@@ -62,7 +70,7 @@ class _Walk:
                 return [part.co_code, part.co_names, self.of(part.co_consts)]
             case ModuleType():
                 installed = _is_installed(part.__name__)
-                return [part.__name__, installed or self._named(vars(part))]
+                return [part.__name__, installed or self._named(vars(part), self._names)]
             case FunctionType():
                 return self._function(part)
             case MethodType():
@@ -83,15 +91,16 @@ class _Walk:
 
     def _function(self, function: FunctionType) -> object:
         code = function.__code__
-        if _is_installed(function.__module__) and "<locals>" not in function.__qualname__:
+        # A wrapper takes its module from what it wraps, and either of them may be the user's.
+        library_code = _is_installed(function.__globals__.get("__name__"))
+        has_own_name = "<" not in function.__qualname__  # as lambdas and inner functions have not
+        if has_own_name and library_code and _is_installed(function.__module__):
             return [function.__module__, function.__qualname__]
-        outer = self._names
-        self._names = sorted(_names_in(code))
+        names = set() if library_code else _names_in(code)
+        self._names |= names
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         own = [code, function.__defaults__, function.__kwdefaults__, closure, vars(function)]
-        described = [self.of(own), self._named(function.__globals__)]
-        self._names = outer
-        return described
+        return [self.of(own), self._named(function.__globals__, names)]
 
     def _class(self, kind: type) -> object:
         if _is_installed(kind.__module__):
@@ -105,9 +114,9 @@ class _Walk:
         members.pop("__repr__", None)  # a dataclass's is not the user's, and gives no number
         return self.of([members, kind.__bases__])
 
-    def _named(self, namespace: Mapping[str, object]) -> object:
-        """Return the entries that the present function may read."""
-        return [[name, self.of(namespace[name])] for name in self._names if name in namespace]
+    def _named(self, namespace: Mapping[str, object], names: set[str]) -> object:
+        """Return the entries of these names."""
+        return [[name, self.of(namespace[name])] for name in sorted(names) if name in namespace]
 
 
 def _names_in(code: CodeType) -> set[str]:

@@ -1,14 +1,18 @@
 """A checkpoint tells a small change beside a large value, and lets round-off pass."""
 
+import shutil
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from conftest import TESTS
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import steel_and_gel
 
 import sewave
 from sewave._sampling.digest import CELLWISE, COMPUTED, GIVEN, differences, summary
@@ -69,6 +73,36 @@ def test_a_small_change_beside_a_large_value_is_another_run(common, change, name
         run(**common | change)
 
 
+def stored(version, name, tmp_path):
+    return shutil.copytree(TESTS / "data" / f"runs-format-{version}" / name, tmp_path / name)
+
+
+@pytest.mark.filterwarnings("error::sewave.SewaveWarning")
+@pytest.mark.parametrize("version", [1, 2, "today's"])
+def test_a_stiffer_gel_beside_steel_never_gets_the_old_variance(version, tmp_path):
+    run = steel_and_gel.run
+    if version == "today's":
+        run(1000.0, checkpoint=(folder := tmp_path))
+    else:
+        folder = stored(version, "gel", tmp_path)
+    soft, stiff = run(1000.0), run(1100.0)
+    assert abs(soft / stiff - 1) > 0.05
+    for changed in (1100.0, 1001.0):
+        with pytest.raises(ValueError, match=r"differs in: material\."):
+            run(changed, checkpoint=folder)
+    counts = []
+    resumed = run(1000.0, checkpoint=folder, progress=lambda done, _: counts.append(done))
+    assert counts[0] == 4
+    assert resumed == pytest.approx(soft, rel=1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_format_resumes_and_says_what_it_cannot_see(version, tmp_path):
+    with pytest.warns(sewave.SewaveWarning, match="cannot show a change in the material's small"):
+        resumed = steel_and_gel.run(1.0, checkpoint=stored(version, "foam", tmp_path))
+    assert resumed == pytest.approx(steel_and_gel.run(1.0), rel=1e-6)
+
+
 @given(st.integers(0, 2**32), st.integers(1, 3000), st.sampled_from([GIVEN, COMPUTED, CELLWISE]))
 def test_round_off_passes_and_one_changed_value_does_not(seed, count, accuracy):
     rng = np.random.default_rng(seed)
@@ -76,9 +110,9 @@ def test_round_off_passes_and_one_changed_value_does_not(seed, count, accuracy):
     rounded = values * (1 + 4e-16 * rng.normal(size=count))
     changed = values.copy()
     changed[abs(values).argmin()] *= 1.1
-    stored = {"it": summary(values, accuracy)}
-    assert not differences(stored, {"it": summary(rounded, accuracy)})
-    assert differences(stored, {"it": summary(changed, accuracy)})
+    kept = {"it": summary(values, accuracy)}
+    assert not differences(kept, {"it": summary(rounded, accuracy)})
+    assert differences(kept, {"it": summary(changed, accuracy)})
 
 
 def computed(comm, origin):
