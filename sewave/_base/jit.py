@@ -7,11 +7,14 @@ after a killed compile.
 import functools
 import sys
 import sysconfig
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import dolfinx
 import ffcx
 import ffcx.naming
@@ -19,11 +22,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from sewave._base import native
 from sewave._base.arithmetic import in_real_numbers
 from sewave._base.cache import cached_folder
 from sewave._base.checks import Array
 from sewave._base.compat import jit_alone
-from sewave._base.native import STRICT_FLAGS, floating_point_mode_kept
+from sewave._base.parallel import comm_of, together
 
 _FFCX = {"scalar_type": np.float64}
 
@@ -31,8 +35,11 @@ _FFCX = {"scalar_type": np.float64}
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     """Return `dolfinx.fem.form(form)`. Collective on the mesh's communicator."""
     form = in_real_numbers(form)
-    with floating_point_mode_kept():
-        return dolfinx.fem.form(form, dtype=np.float64, jit_options=_warm(form), **jit_alone())
+    mesh = form.ufl_domains()[0].ufl_cargo()
+    with together(comm_of(mesh)), _compiling():  # one host of several may lack the compiler
+        options = _warm(form)
+    with _compiling():
+        return dolfinx.fem.form(form, dtype=np.float64, jit_options=options, **jit_alone())
 
 
 class Tabulator:
@@ -47,7 +54,7 @@ class Tabulator:
             parts = [expression[i] for i in np.ndindex(expression.ufl_shape)]
             self._numbers = np.reshape([float(part) for part in parts], expression.ufl_shape)
             return
-        with floating_point_mode_kept():
+        with _compiling():
             options = _warm((expression, points))
             self._expression = dolfinx.fem.Expression(
                 expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64
@@ -59,6 +66,20 @@ class Tabulator:
             return np.tile(self._numbers, (len(cells), self._shape[0]) + (1,) * self._numbers.ndim)
         values = self._expression.eval(self._mesh, np.asarray(cells, dtype=np.int32))
         return values.reshape(len(cells), *self._shape)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Keep the floating-point mode while FFCx compiles and loads, and name why it cannot."""
+    try:
+        with native.floating_point_mode_kept():
+            yield
+    except cffi.VerificationError as error:
+        raise native.build_failure(error) from None
+    except ImportError as error:
+        if "libffcx_" not in (error.path or ""):
+            raise
+        raise native.load_failure(error) from None
 
 
 def _warm(item: ufl.Form | tuple[Expr, Array]) -> dict[str, Any]:
@@ -81,6 +102,7 @@ def _warm(item: ufl.Form | tuple[Expr, Array]) -> dict[str, Any]:
 def _options() -> tuple[dict[str, Any], str]:
     """Return the JIT options, and all that a compiled module depends on beside its UFL."""
     options = dolfinx.jit.get_options({"cache_dir": "."})
-    options["cffi_extra_compile_args"] = [*options["cffi_extra_compile_args"], *STRICT_FLAGS]
+    options["cffi_extra_compile_args"] = [*options["cffi_extra_compile_args"], *native.STRICT_FLAGS]
     platform = (sys.version, sysconfig.get_platform(), sysconfig.get_config_var("CFLAGS"))
-    return options, repr((platform, ffcx.get_options(_FFCX), options))
+    # The CPU always counts: -march=native may also come from CFLAGS or a compiler's wrapper.
+    return options, repr((platform, native.processor(), ffcx.get_options(_FFCX), options))

@@ -3,16 +3,17 @@
 import ctypes
 import functools
 import os
+import platform
 import shlex
 import shutil
 import subprocess
 import sysconfig
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from sewave._base.cache import cached_folder
+from sewave._base.cache import cache_root, cached_folder
 
 # These follow the user's flags and undo fast-math, which drops NaN checks and the reduction of
 # angles, and is the default of Intel's compiler.
@@ -27,10 +28,14 @@ _FLAGS = (
     "-shared",
 )
 _PROCESS = ctypes.CDLL(None)  # Python itself links libm
+_CPU_INFO = Path("/proc/cpuinfo")
+# The lines there that say which instructions run: on x86, Arm, POWER, RISC-V and s390.
+_CPU_FIELDS = ("flags", "Features", "cpu", "isa", "features")
+_GET_A_COMPILER = "sewave compiles C as it runs: install gcc, or set CC to a compiler"
 
 
 class CompileError(RuntimeError):
-    """There is no working C compiler, or it refused the source."""
+    """There is no working C compiler, it refused the source, or its output cannot be loaded."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,37 @@ def load(source: str) -> ctypes.CDLL:
         with floating_point_mode_kept():
             return ctypes.CDLL(str(folder / "code.so"))
     except OSError as error:
-        raise CompileError(f"cannot load compiled code: {error}") from None
+        raise load_failure(error) from None
+
+
+def load_failure(error: Exception) -> CompileError:
+    """Return the error to raise when the system refuses a library from the cache."""
+    root = cache_root()
+    if os.statvfs(root).f_flag & getattr(os, "ST_NOEXEC", 0):
+        return CompileError(
+            f"cannot load compiled code: the cache {root} is on a file system that is mounted "
+            "noexec. Set XDG_CACHE_HOME to a folder from which programs may run"
+        )
+    return CompileError(f"cannot load compiled code: {error}")
+
+
+def build_failure(error: Exception) -> CompileError:
+    """Return the error to raise when another tool's call of the compiler has failed."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")[0]
+    if not shutil.which(compiler):
+        return CompileError(f"cannot run the C compiler {compiler}. {_GET_A_COMPILER}")
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return CompileError("cannot compile a form without Python's headers: install python3-dev")
+    return CompileError(f"the C compiler {compiler} failed on a form: {error}")
+
+
+def processor() -> str:
+    """Return what tells this kind of CPU from those with other instructions. Needs no compiler."""
+    with suppress(OSError), _CPU_INFO.open() as lines:
+        for line in lines:
+            if line.partition(":")[0].strip() in _CPU_FIELDS:
+                return line
+    return platform.processor()
 
 
 @contextmanager
@@ -116,7 +151,8 @@ def _run(*command: str | Path) -> str:
     try:
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     except OSError as error:
-        raise CompileError(f"cannot run the C compiler {command[0]}: {error.strerror}") from None
+        cause = f"cannot run the C compiler {command[0]}: {error.strerror}"
+        raise CompileError(f"{cause}. {_GET_A_COMPILER}") from None
     if done.returncode:
         raise CompileError(f"the C compiler {command[0]} failed: {done.stderr.strip()[-500:]}")
     return done.stdout
