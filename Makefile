@@ -38,6 +38,6 @@ setup: .venv/ready
 	$(IN_VENV) python -m pip install -qq --disable-pip-version-check -e ".[docs]"
 	@touch $@
 
-.venv/ready: pyproject.toml containers/venv.sh
+.venv/ready: pyproject.toml $(addprefix containers/,venv.sh conda.sh link.py environment.yml)
 	@sh containers/venv.sh
 	@touch $@

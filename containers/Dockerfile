@@ -8,7 +8,8 @@ RUN apt-get update \
         python3-dolfinx-real python3-dolfinx python-is-python3 openmpi-bin libopenblas0-serial gcc \
         python3-scipy python3-matplotlib python3-meshio python3-h5py python3-threadpoolctl \
         python3-tqdm python3-netcdf4 \
-        python3-pip python3-setuptools python3-pytest python3-pytest-timeout python3-hypothesis \
+        python3-pip python3-setuptools python3-pytest python3-pytest-timeout python3-pytest-xdist \
+        python3-hypothesis \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /opt/sewave

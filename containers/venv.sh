@@ -1,17 +1,19 @@
 #!/bin/sh
 # Make .venv in the current folder, with sewave and its test tools. `make` calls this.
-# It builds on a FEniCSx that is installed, else installs the DOLFINx wheel, else says what to do.
+# It builds on a FEniCSx that is installed, or else on conda-forge's, which it puts in .conda.
 #   PYTHON=/path/to/python   consider only this interpreter
-#   --wheel-python           only print an interpreter that can take the wheel
+#   STACK=conda              take conda-forge's FEniCSx even if another is installed
+#   STACK=wheel              take the DOLFINx wheel
 set -eu
+here=$(dirname "$0")
 
 fail() {
     echo "$1" >&2
     cat >&2 <<END
 sewave needs one of these (see docs/install.md):
-  Linux x86-64     a C compiler and Python >= 3.12 with headers and venv; then run make again
+  conda-forge      Python >= 3.10 with pip, or any conda; then run make again
+  the wheel        Linux x86-64, a C compiler and Python >= 3.12; then: make setup STACK=wheel
   Debian 13        apt install python3-dolfinx-real python3-dolfinx python3-venv gcc
-  conda            conda env create -f containers/environment.yml && conda activate sewave
   Docker           docker build -f containers/Dockerfile -t sewave .
 END
     exit 1
@@ -47,45 +49,70 @@ find_python() {
     return 1
 }
 
-if [ "${1:-}" = --wheel-python ]; then
-    find_python takes_wheel || fail "Found no Python that can take the DOLFINx wheel."
-    exit
+# Make an empty .venv with the interpreter $1. The mark keeps a later run from trusting half of one.
+new_venv() {
+    python=$1
+    shift
+    rm -rf .venv
+    mkdir .venv
+    touch .venv/unfinished
+    "$python" -m venv "$@" .venv || fail "$python cannot make a venv."
+}
+
+build_on() {
+    new_venv "$1" --system-site-packages
+    "$1" "$here/link.py" .venv
+}
+
+build_on_conda_forge() {
+    sh "$here/conda.sh" "$here/environment.yml" .conda ||
+        fail "Could not install conda-forge's FEniCSx."
+    build_on .conda/bin/python
+}
+
+# A run from an activated .venv must not take that one for an installed FEniCSx.
+PATH=${PATH#"$PWD/.venv/bin:"}
+if [ -n "${PYTHON:-}" ] && ! "$PYTHON" -c 'import sys; assert sys.version_info >= (3, 10)'; then
+    fail "PYTHON=$PYTHON is not a Python >= 3.10."
 fi
 
-[ -n "${CC:-}" ] || command -v cc >/dev/null || command -v gcc >/dev/null ||
-    fail "Found no C compiler."
 extras=test,lint
 started=$(date +%s)
-if has_fenicsx .venv/bin/python; then
-    echo "Updating .venv, with the FEniCSx that it has: under a minute."
-elif python=$(find_python has_fenicsx); then
-    echo "Setting up .venv, once, on the FEniCSx of $python: about a minute."
-    "$python" -m venv --clear --system-site-packages .venv || fail "$python cannot make a venv."
-    # If that Python is in a venv itself, the new one needs its packages and MPI pointed out.
-    outer=$("$python" -c 'import sys; print(sys.prefix * (sys.prefix != sys.base_prefix))')
-    if [ -n "$outer" ]; then
-        packages='import site; print(site.getsitepackages()[0])'
-        printf 'import site; site.addsitedir(r"%s")\n' "$("$python" -c "$packages")" \
-            >"$(.venv/bin/python -c "$packages")/fenicsx.pth"
-        for library in "$outer"/lib/*; do
-            [ -e ".venv/lib/${library##*/}" ] || ln -s "$library" .venv/lib/
-        done
-        if [ -x "$outer/bin/mpirun" ]; then
-            printf '#!/bin/sh\nexec "%s" "$@"\n' "$outer/bin/mpirun" >.venv/bin/mpirun
-            chmod +x .venv/bin/mpirun
-        fi
-    fi
-elif python=$(find_python takes_wheel); then
+case ${STACK:-} in
+conda)
+    build_on_conda_forge
+    ;;
+wheel)
+    python=$(find_python takes_wheel) || fail "Found no Python that can take the DOLFINx wheel."
     echo "Setting up .venv, once, with the DOLFINx wheel for $python: about two minutes."
-    "$python" -m venv --clear .venv
+    new_venv "$python"
     extras=$extras,wheels
-else
-    fail "Found neither DOLFINx 0.9 to 0.11 with real scalars nor a Python that can take its wheel."
-fi
+    ;;
+"")
+    if grep -qs "^home = $(pwd -P)/.conda/bin" .venv/pyvenv.cfg &&
+        [ -n "$(find "$here/environment.yml" -newer .venv/pyvenv.cfg)" ]; then
+        build_on_conda_forge
+    elif [ ! -e .venv/unfinished ] && has_fenicsx .venv/bin/python; then
+        echo "Updating .venv, with the FEniCSx that it has: under a minute."
+    elif python=$(find_python has_fenicsx); then
+        echo "Setting up .venv, once, on the FEniCSx of $python: about a minute."
+        build_on "$python"
+    else
+        build_on_conda_forge
+    fi
+    ;;
+*)
+    fail "STACK must be conda or wheel, not $STACK."
+    ;;
+esac
 
+PATH=$PWD/.venv/bin:$PATH
+[ -n "${CC:-}" ] || command -v cc >/dev/null || command -v gcc >/dev/null ||
+    fail "Found no C compiler."
 # An installed FEniCSx was built against the installed NumPy, so that stays as it is.
-numpy=$(.venv/bin/python -c 'import numpy; print("numpy==" + numpy.__version__)' 2>/dev/null || true)
+numpy=$(python -c 'import numpy; print("numpy==" + numpy.__version__)' 2>/dev/null || true)
 # -qq leaves only errors: pip can warn once for each package and index.
-.venv/bin/python -m pip install -qq --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
-has_fenicsx .venv/bin/python || fail "FEniCSx does not import in .venv."
+python -m pip install -qq --disable-pip-version-check -e ".[$extras]" ${numpy:+"$numpy"}
+has_fenicsx python || fail "FEniCSx does not import in .venv."
+rm -f .venv/unfinished
 echo "Set up in $(($(date +%s) - started)) s."

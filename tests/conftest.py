@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import zlib
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,17 @@ ENVIRONMENT = {
     # A test's ranks may import that test's own module.
     "PYTHONPATH": os.pathsep.join(filter(None, [*FOLDERS, os.environ.get("PYTHONPATH")])),
 }
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slice", metavar="K/N", help="run only the Kth of N parts of the tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test's name alone picks its slice, so new tests move no others."""
+    if config.getoption("slice"):
+        part, parts = map(int, config.getoption("slice").split("/"))
+        items[:] = [item for item in items if zlib.crc32(item.name.encode()) % parts == part - 1]
 
 
 def pytest_collectstart():

@@ -13,6 +13,7 @@ from conftest import ENVIRONMENT, TESTS
 import sewave
 
 ROOT = TESTS.parent
+CONTAINERS = ROOT / "containers"
 
 
 def run(*command, cwd=None, **environment):
@@ -104,12 +105,73 @@ def test_importing_and_solving_change_no_global_state(mpirun):
     )
 
 
-def test_set_up_with_no_usable_python_says_what_to_install(tmp_path):
-    job = run("sh", ROOT / "containers" / "venv.sh", cwd=tmp_path, PYTHON="false")
+@pytest.mark.parametrize(
+    "choice", [{"PYTHON": "false"}, {"STACK": "spack"}, {"STACK": "conda", "INSTALLER": "false"}]
+)
+def test_a_set_up_that_fails_names_the_other_routes(tmp_path, choice):
+    job = run("sh", CONTAINERS / "venv.sh", cwd=tmp_path, **choice)
     assert job.returncode == 1
-    assert "Python >= 3.12" in job.stderr
+    assert "STACK=wheel" in job.stderr
     assert "apt install python3-dolfinx-real" in job.stderr
-    assert not list(tmp_path.iterdir())
+    assert not (tmp_path / ".venv").exists()
+
+
+def script(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+
+
+@pytest.fixture
+def install(tmp_path):
+    """conda.sh with a stand-in for micromamba, which logs its arguments and may be cut short."""
+    script(
+        tmp_path / "bin" / "micromamba",
+        '[ "$2" = --help ] && exit; echo "$@" >>log; mkdir "$5" && exit "$STATUS"',
+    )
+    shutil.copy(CONTAINERS / "environment.yml", tmp_path)
+    path = f"{tmp_path / 'bin'}:{ENVIRONMENT['PATH']}"
+
+    def call(status="0"):
+        command = ["sh", CONTAINERS / "conda.sh", "environment.yml", "stack"]
+        return run(*command, cwd=tmp_path, PATH=path, INSTALLER="", STATUS=status)
+
+    return call
+
+
+def test_conda_runs_again_only_if_it_was_cut_short_or_a_version_changed(install, tmp_path):
+    assert [install(status).returncode for status in ("130", "0", "0")] == [130, 0, 0]
+    pins = tmp_path / "environment.yml"
+    pins.write_text(pins.read_text().replace("- pip", "- pip=99"))
+    assert install().returncode == 0
+    calls = [line.split() for line in (tmp_path / "log").read_text().splitlines()]
+    assert [call[-1] for call in calls] == ["pip", "pip", "pip=99"]
+    assert any(word.startswith("fenics-dolfinx=") for word in calls[0])
+
+
+def test_conda_leaves_a_folder_of_the_users_alone(install, tmp_path):
+    script(tmp_path / "stack" / "mine", "")
+    assert "Move it away" in install().stderr
+    assert (tmp_path / "stack" / "mine").exists()
+
+
+def test_a_venv_on_conda_has_its_launcher_compiler_and_transport_unactivated(tmp_path):
+    conda, venv = tmp_path / "conda", tmp_path / "a venv"
+    script(conda / "bin" / "mpirun", 'exec "$@"')
+    script(conda / "bin" / "gcc", "echo compiler of conda")
+    for package in ("mpich", "libfabric"):
+        script(conda / "conda-meta" / f"{package}-1-0.json", "")
+    assert run(sys.executable, "-m", "venv", "--without-pip", venv).returncode == 0
+    as_conda = f"import runpy, sys; sys.prefix = sys.base_prefix = {str(conda)!r}; sys.argv.pop(0)"
+    link = f"{as_conda}; runpy.run_path(sys.argv[0], run_name='__main__')"
+    job = run(sys.executable, "-c", link, CONTAINERS / "link.py", venv)
+    assert job.returncode == 0, job.stderr
+
+    probe = "import os; os.system('gcc; echo $MPIR_CVAR_CH4_NETMOD')"
+    bare = ["env", "-i", "PATH=/usr/bin:/bin"]
+    for start in ([venv / "bin" / "python"], [venv / "bin" / "mpirun", "python"]):
+        assert run(*bare, *start, "-c", probe).stdout == "compiler of conda\nofi\n"
+    assert run(*bare, "MPIR_CVAR_CH4_NETMOD=ucx", *start, "-c", probe).stdout.endswith("ucx\n")
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
