@@ -33,7 +33,9 @@ mesh = dmesh.create_rectangle(
     MPI.COMM_SELF, [[-half, -half], [half, half]], [cells, cells], dmesh.CellType.quadrilateral
 )
 # Von Karman's medium has Matern's kernel, with nu as its Hurst exponent. Both speeds vary by 8 %.
-field = sewave.RandomField(mesh, sewave.Matern(length=80.0, nu=0.3))
+# The coarse mesh would alias much of that, so there the field has no wave under three nodes.
+shortest = 130.0 if args.quick else None
+field = sewave.RandomField(mesh, sewave.Matern(length=80.0, nu=0.3), shortest=shortest)
 vp = 3200 * ufl.exp(0.08 * field)
 problem = sewave.Problem(
     mesh,

@@ -17,7 +17,7 @@ from sewave._base.checks import Array
 from sewave._noise.covariance import Stationary, lengths_of
 from sewave._noise.densities import density, density_at_zero, low_pass, reach, share_above
 from sewave._noise.lattice import Lattice
-from sewave._noise.white import lattice_noise
+from sewave._noise.lattice_noise import lattice_noise
 
 _FADE = 0.85  # share of the highest wavenumber at which the spectrum starts to fall to zero
 _INNERMOST = 8.0  # the first ring's outer wavenumber, times the distance over which it correlates

@@ -16,8 +16,9 @@ import scipy.sparse
 from sewave._base.checks import Array
 from sewave._base.parallel import together
 from sewave._noise.covariance import Kernel
-from sewave._noise.landmarks import NOT_DEFINITE, choose_landmarks, covariances, variances
+from sewave._noise.landmarks import NOT_DEFINITE, choose_landmarks
 from sewave._noise.nodes import Nodes, blocks
+from sewave._noise.user_kernel import covariances, variances
 
 _LANDMARKS = (1024, 2048, 4096)  # tried in turn to reach a fraction
 _PER_MODE = 4  # landmarks, and also candidates for each landmark

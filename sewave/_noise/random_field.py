@@ -14,17 +14,16 @@ from sewave._base.parallel import comm_of, together
 from sewave._mesh.domain import Domain
 from sewave._mesh.points import bounding_box
 from sewave._mesh.spaces import function_space
-from sewave._noise.aliasing import aliased_share, node_spacing
+from sewave._noise.aliasing import warn_if_band_is_empty, warn_if_too_fine
 from sewave._noise.band_limited import BandLimitedSampler
 from sewave._noise.covariance import Kernel, Matern, SquaredExponential, Stationary, checked_kernel
 from sewave._noise.eigenmodes import expansion_for
-from sewave._noise.landmarks import KeptKernel, variances
+from sewave._noise.full_band import FullBandSampler, field_law
 from sewave._noise.nodes import Nodes, mesh_of, renumbered
-from sewave._noise.spectral_field import SpectralSampler, field_law
+from sewave._noise.user_kernel import KeptKernel, variances
 
 Sampler = Callable[[np.random.Generator], Array]
 
-_MOST_ALIASED = 0.2  # share of a material's variance that may be too fine for the nodes
 _LEAST_KEPT = 0.9  # share of the variance that the modes of a user's kernel should carry
 
 
@@ -49,8 +48,8 @@ class RandomField(fem.Function):
         modes: Keep at most this many Karhunen-Loève modes, and lose the variance of the rest.
             Without it the field is drawn from the spectrum, with its whole variance and for any
             correlation length. That needs `SquaredExponential` or `Matern`.
-        shortest: Leave out all wavelengths below this, and their variance with them. The nodes
-            take waves that are too short for them for longer ones, so give it for a rough medium.
+        shortest: Leave out all wavelengths below this, and their variance with them. Give it for
+            a rough medium, whose short waves the nodes would otherwise alias to longer ones.
     """
 
     def __init__(
@@ -76,6 +75,8 @@ class RandomField(fem.Function):
                 "only Matern and SquaredExponential are drawn from their spectrum: for another "
                 "kernel give modes=, the number of Karhunen-Loève modes to keep"
             )
+        if self._shortest is not None and isinstance(kernel, Stationary):
+            warn_if_band_is_empty(kernel, mesh.geometry.dim, self._shortest)
         if modes is not None:  # whose expansion must wait for the degree of a problem
             with together(comm_of(mesh)):
                 self._kept = KeptKernel(kernel, mesh.geometry.x[:, : mesh.geometry.dim])
@@ -110,7 +111,7 @@ class RandomField(fem.Function):
         sampler: Sampler
         with together(comm):
             if self._shortest is None:
-                sampler = SpectralSampler(field_law(self._kernel, high - low), points)
+                sampler = FullBandSampler(field_law(self._kernel, high - low), points)
             else:
                 sampler = BandLimitedSampler(self._kernel, self._shortest, points)
         return sampler
@@ -134,17 +135,8 @@ class RandomField(fem.Function):
 def warn_if_aliased(field: RandomField, degree: int) -> None:
     """Warn if much of a material's field is too fine for the nodes of this degree. Collective."""
     kernel, modes, shortest = field._kernel, field._modes, field._shortest  # noqa: SLF001
-    if modes is not None:  # modes are functions on the mesh
-        return
-    assert isinstance(kernel, Stationary)
-    spacing = node_spacing(field.function_space.mesh, degree)
-    share = aliased_share(kernel, shortest, spacing)
-    if share > _MOST_ALIASED:
-        warn_of_input(
-            f"{100 * share:.0f} % of the variance of the material's {field} is in wavelengths that "
-            "the mesh cannot resolve. The nodes alias them to longer ones, so the medium scatters "
-            f"too much: refine the mesh, or give the field shortest={3 * spacing.max():.3g}"
-        )
+    if modes is None and isinstance(kernel, Stationary):  # modes are functions on the mesh
+        warn_if_too_fine(field.function_space.mesh, degree, kernel, shortest)
 
 
 def _warn_if_truncated(nodes: Nodes, kernel: Kernel, modes: Array) -> None:

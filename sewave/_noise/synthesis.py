@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 from sewave._base.checks import Array
 from sewave._noise import loops
 from sewave._noise.filter_bank import DEGREE, Channel
+from sewave._noise.lattice_noise import LaneNoise, lane_noise
 from sewave._noise.normals import sites
-from sewave._noise.white import LaneNoise, lane_noise
 
 _KNOTS, _TIMES = 2**14, 2**15  # that are taken at once, which bounds the memory
 _LANES = 32  # samples that are taken at once, so that the work stays in the cache

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import sewave
 from sewave import KarhunenLoeve, Matern, RandomField, SquaredExponential
-from sewave._noise.spectral_field import SpectralSampler, field_law
+from sewave._noise.full_band import FullBandSampler, field_law
 
 
 def draw(mesh, kernel, modes=None, element=("Lagrange", 1), samples=1, shortest=None):
@@ -52,7 +52,7 @@ def test_a_field_from_the_spectrum_has_its_kernels_covariance(dim, kernel):
     lags = np.array([0, 0.002, 0.05, 0.2, 0.5, 1, 2, 4])
     direction = np.array([0.6, -0.8, 0.5][:dim])
     x = kernel.length * (lags[:, None] * direction / np.linalg.norm(direction) - 0.3)
-    sampler = SpectralSampler(field_law(kernel, np.ptp(x, axis=0)), x)
+    sampler = FullBandSampler(field_law(kernel, np.ptp(x, axis=0)), x)
     rng, n = np.random.default_rng(0), 2000
     values, exact = np.array([sampler(rng) for _ in range(n)]), kernel(x[:1], x)[0]
     assert_covariance(values, exact)
@@ -98,7 +98,7 @@ def test_a_stretched_medium():
     x = a * np.array([[0, 0], [0.2, 0], [0, 0.2], [1, 0], [0, 1], [1, 1]])
     exact = [1, 0.6482, 0.6482, 0.2363, 0.2363, 0.1477]
     assert kernel(x[:1], x)[0] == pytest.approx(exact, abs=1e-4)
-    sampler, rng = SpectralSampler(field_law(kernel, a), x), np.random.default_rng(0)
+    sampler, rng = FullBandSampler(field_law(kernel, a), x), np.random.default_rng(0)
     assert_covariance(np.array([sampler(rng) for _ in range(3000)]), exact)
 
 
@@ -166,6 +166,28 @@ def test_a_material_that_the_nodes_alias_draws_a_warning():
         state(RandomField(mesh, Matern(0.03)), degree=4)
         load = RandomField(mesh, rough)
         state(RandomField(mesh, Matern(0.3, 0.5)), drift=lambda u, t: [load, 0])
+
+
+def test_the_advised_band_keeps_the_layers_that_flat_cells_resolve():
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [400, 20]], [4, 20])
+
+    def state(shortest):
+        field = RandomField(mesh, Matern((1e5, 2.0), nu=0.1), shortest=shortest)
+        sewave.Problem(mesh, sewave.Material(lam=1.0, shear=ufl.exp(field), density=1.0))
+
+    with pytest.warns(sewave.SewaveWarning, match="cannot resolve") as caught:
+        state(None)
+    advice = float(str(caught[0].message).split("=")[-1])
+    assert advice < 10
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        state(advice)
+
+
+def test_a_band_that_holds_no_variance_draws_a_warning():
+    # In 2D a share 1 - (1 + (k a)^2)^-H lies below the wavenumber k, and here a = 0.2.
+    with pytest.warns(sewave.SewaveWarning, match="keeps only 0.35 %"):
+        RandomField(box(), Matern(0.2, nu=0.5), shortest=15.0)
 
 
 def test_bad_input():

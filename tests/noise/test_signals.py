@@ -197,7 +197,9 @@ def test_derivatives(order):
 
 def test_a_sample_does_not_depend_on_its_batch():
     t, rngs = np.arange(500) / 4e4, generators(45)
-    assert np.array_equal(SHAKER.draw(rngs, t)[:, 40:41], SHAKER.draw(rngs[40:41], t))
+    batch = SHAKER.draw(rngs, t)
+    for lane in 3, 40:  # in a full group of lanes, and in the rest
+        assert np.array_equal(batch[:, [lane]], SHAKER.draw([rngs[lane]], t))
 
 
 def test_a_long_delay_takes_no_memory():

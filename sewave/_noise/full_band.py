@@ -1,4 +1,4 @@
-"""A stationary field on all of space, drawn from its kernel's spectrum.
+"""A stationary field with its whole variance, drawn from its kernel's spectrum.
 
 The wavenumbers that a lattice resolves are white noise on that lattice, passed through a finite
 filter and joined by a cubic spline. The lattice is fixed in space, so a rank makes only the part
@@ -17,7 +17,7 @@ from sewave._base.checks import Array
 from sewave._noise.covariance import Stationary, lengths_of
 from sewave._noise.densities import density, low_pass, reach, share_above
 from sewave._noise.lattice import Lattice
-from sewave._noise.white import lattice_noise
+from sewave._noise.lattice_noise import lattice_noise
 
 _SITES_PER_LENGTH = {1: 32, 2: 3, 3: 2}  # by dimension
 _MOST_SITES = 2**24  # under the whole domain; beyond that the lattice is coarsened
@@ -93,7 +93,7 @@ def _unit_filter(kernel: Stationary, length: float, dim: int, spacing: float) ->
     return kept / np.sqrt(variance)
 
 
-class SpectralSampler:
+class FullBandSampler:
     """Draws a field at fixed points of shape (count, dim). Local."""
 
     def __init__(self, law: FieldLaw, points: Array) -> None:
