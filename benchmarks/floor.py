@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from common import test_2, timed
+from sewave._systems.ensemble import EnsembleBackend
 
 import sewave
 from sewave._base.native import load, toolchain
@@ -22,7 +23,6 @@ from sewave._kernels.library import source
 from sewave._linalg.algebra import Algebra
 from sewave._linalg.cholesky import Cholesky
 from sewave._mesh.layout import address, zeros
-from sewave._systems.ensemble import EnsembleBackend
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)

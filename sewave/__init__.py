@@ -24,7 +24,10 @@ from sewave._io.meshes.files import read_mesh
 from sewave._io.records.reader import read_record
 from sewave._io.time_series import TimeSeries
 from sewave._mesh.domain import Domain
+from sewave._model.attachments import Mass, Spring
+from sewave._model.attenuation import Attenuation
 from sewave._model.material import Material, rayleigh
+from sewave._model.modal import Modal
 from sewave._model.problem import Problem
 from sewave._model.sources import MomentTensor, PointForce, RandomData, Ricker
 from sewave._noise.covariance import Matern, SquaredExponential
@@ -32,12 +35,16 @@ from sewave._noise.karhunen_loeve import KarhunenLoeve
 from sewave._noise.path import BrownianPath
 from sewave._noise.random_field import RandomField
 from sewave._noise.signals import RandomSignal, Signal
+from sewave._noise.variable import RandomVariable
 from sewave._results.result import load
 from sewave._sampling.estimate import Estimate, FieldStatistics
 from sewave._sampling.monte_carlo import monte_carlo
+from sewave._sampling.reactions import Reaction
 from sewave._sampling.sampler import split_ranks
 from sewave._sampling.solve import Solution, solve
 from sewave._sampling.traces import Spectrum, Traces
+from sewave._schemes.crank_nicolson import CrankNicolson
+from sewave._schemes.exponential import Exponential
 from sewave._schemes.feng_li_vo import FengLiVo
 from sewave._schemes.implicit_euler import ImplicitEuler
 from sewave._schemes.kicked_trapezoid import KickedTrapezoid
@@ -46,9 +53,11 @@ from sewave._schemes.scheme import Scheme, Step
 from sewave._schemes.second_order import SecondOrder
 from sewave._schemes.trapezoid import Trapezoid
 from sewave._schemes.verlet import Verlet
+from sewave._spectra.fatigue import SN
 from sewave._spectra.modes import Modes, natural_modes
+from sewave._spectra.response import Life, StationaryResponse
 from sewave._spectra.stable_step import stable_step
-from sewave._spectra.stationary import StationaryResponse, stationary_response
+from sewave._spectra.stationary import stationary_response
 from sewave._studies.errors import Convergence
 from sewave._studies.multilevel import multilevel
 from sewave._studies.multilevel_plan import MultilevelEstimate
@@ -61,18 +70,25 @@ _show_warnings()
 
 __version__ = "0.2.0"
 __all__ = [
+    "SN",
+    "Attenuation",
     "BrownianPath",
     "Convergence",
+    "CrankNicolson",
     "Domain",
     "Estimate",
+    "Exponential",
     "FengLiVo",
     "FieldStatistics",
     "ImplicitEuler",
     "KarhunenLoeve",
     "KickedTrapezoid",
     "LaxWendroff",
+    "Life",
+    "Mass",
     "Material",
     "Matern",
+    "Modal",
     "Modes",
     "MomentTensor",
     "MultilevelEstimate",
@@ -81,6 +97,8 @@ __all__ = [
     "RandomData",
     "RandomField",
     "RandomSignal",
+    "RandomVariable",
+    "Reaction",
     "Resolution",
     "Ricker",
     "Scheme",
@@ -90,6 +108,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Spectrum",
+    "Spring",
     "SquaredExponential",
     "StationaryResponse",
     "Step",

@@ -10,7 +10,9 @@
    are the rule's own, and a derivative has only TERMS terms, at the nodes `neighbours`.
 
    At the points of a symmetric rule, most basis functions of a linear simplex have one value. If
-   SPLIT is set, the basis is the table COMMON of those plus the table REST, which is mostly 0. */
+   SPLIT is set, the basis is the table COMMON of those plus the table REST, which is mostly 0.
+
+   After the ENTRIES factors of the test function, f[] has FLUXES factors of its gradient. */
 #define CELLS (WIDTH / PART)
 #define ENTRIES (OUTPUTS ? OUTPUTS * COMPONENTS : 1)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -94,6 +96,22 @@ INLINE vec gradient(const vec nodal[NODES], int q, const double *slopes, const i
   return sum;
 }
 
+#if FLUXES
+/* Add one point's flux, times each node's gradient, to the nodes' sums of one entry. */
+INLINE void add_flux(vec sums[NODES][ENTRIES], int e, const vec flux[DIM], int q,
+                     const double *slopes, const int32_t *neighbours, const double *inverses,
+                     const int64_t cell[CELLS]) {
+  const double *inverse = inverses + (AFFINE ? 0 : q * DIM * DIM);
+  UNROLLED(k, DIM) {
+    vec along = splat(0);
+    UNROLLED(j, DIM)
+      along += spread(inverse + k * DIM + j, cell, (AFFINE ? 1 : POINTS) * DIM * DIM) * flux[j];
+    const int64_t at = (k * POINTS + q) * TERMS;
+    FOR(n, TERMS) sums[COLLOCATED ? neighbours[at + n] : n][e] += slopes[at + n] * along;
+  }
+}
+#endif
+
 void assemble(int64_t cells, const double *restrict basis, const double *restrict slopes,
               const int32_t *restrict neighbours, const double *restrict weights,
               const int32_t *restrict dofmap, const double *restrict volumes,
@@ -111,12 +129,23 @@ void assemble(int64_t cells, const double *restrict basis, const double *restric
     FOR(b, width) {
       vec local[FIELDS + 1][NODES], values[POINTS + BLOCK][ENTRIES];
       UNROLLED(k, FIELDS) UNROLLED(n, NODES) local[k][n] = load(fields[k] + b, nodes[n], strides[k]);
+#if FLUXES
+      vec of_fluxes[NODES][ENTRIES] = {0};
+#endif
 
       BLOCKS for (int64_t first = 0; first < POINTS; first += BLOCK) {
-        vec f[ENTRIES][BLOCK];
+        vec f[ENTRIES + FLUXES][BLOCK];
         POINTWISE
         EACH UNROLLED(e, ENTRIES)
           values[first + p][e] = AFFINE ? f[e][p] : spread(volumes + POINT, cell, POINTS) * f[e][p];
+#if FLUXES
+        EACH if (first + p < POINTS) UNROLLED(e, ENTRIES) {
+          const vec size = FLUX_RULE[POINT] * (AFFINE ? splat(1) : spread(volumes + POINT, cell, POINTS));
+          vec flux[DIM];
+          UNROLLED(j, DIM) flux[j] = size * f[ENTRIES + e * DIM + j][p];
+          add_flux(of_fluxes, e, flux, POINT, slopes, neighbours, inverses, cell);
+        }
+#endif
       }
 
       TESTS(n, OUTPUTS ? NODES : 1) {
@@ -126,6 +155,9 @@ void assemble(int64_t cells, const double *restrict basis, const double *restric
 #else
         if (COLLOCATED && OUTPUTS) UNROLLED(e, ENTRIES) sum[e] = weights[n] * values[n][e];
         else UNROLLED(q, POINTS) UNROLLED(e, ENTRIES) sum[e] += weights[n * POINTS + q] * values[q][e];
+#endif
+#if FLUXES
+        UNROLLED(e, ENTRIES) sum[e] += of_fluxes[n][e];
 #endif
         UNROLLED(c, CELLS) if (c == 0 || start + c < cells) UNROLLED(e, ENTRIES) {
           const int64_t at = OUTPUTS ? nodes[n][c] * COMPONENTS + e % COMPONENTS * width : 0;

@@ -15,7 +15,7 @@ from sewave._base.checks import Array
 from sewave._kernels.library import Unsupported
 from sewave._mesh.parts import owned_cells
 from sewave._mesh.points import cell_geometry, is_simplex
-from sewave._model.expressions import component, is_zero, post_order, scalars_of
+from sewave._model.expressions import component, is_zero, post_order, scalars_of, without_gradients
 
 _SCHEMES = {"default": basix.QuadratureType.default, "GLL": basix.QuadratureType.gll}
 
@@ -27,46 +27,54 @@ class Integrands:
     Attributes:
         degree: That of the quadrature rule.
         scheme: The rule's family, "default" or "GLL".
+        fluxes: The factors of the entries of grad psi in each form, if any form has one.
     """
 
     scalars: list[Expr]
     degree: int
     linear: bool
     scheme: str = "default"
+    fluxes: Sequence[Expr] = ()
 
     @classmethod
-    def of(cls, forms: Sequence[ufl.Form], components: int) -> "Integrands":
+    def of(cls, forms: Sequence[ufl.Form], space: fem.FunctionSpace) -> "Integrands":
         """Expand forms that integrate over all cells with one rule; refuse others."""
-        scalars, rules = [], set()
+        psi = ufl.TestFunction(space)
+        scalars, fluxes, rules = [], [], set()
         linear = len(forms) > 1 or is_zero(forms[0]) or bool(forms[0].arguments())
         for form in forms:
-            if is_zero(form):
-                scalars += [ufl.zero()] * components
-                continue
-            rules.add(_rule(form))
-            total = sum(integral.integrand() for integral in form.integrals())
-            (scalar,) = scalars_of(total)
-            scalars += _factors(scalar, *form.arguments()) if linear else [scalar]
+            scalar = ufl.zero()
+            if not is_zero(form):
+                rules.add(_rule(form))
+                (scalar,) = scalars_of(sum(integral.integrand() for integral in form.integrals()))
+            if linear:
+                factors = _factors(scalar, psi)
+                scalars += factors[: space.dofmap.index_map_bs]
+                fluxes += factors[space.dofmap.index_map_bs :]
+            else:
+                scalars.append(scalar)
         if len(rules) > 1:
             raise Unsupported("the loads have different quadrature rules")
         degree, scheme = rules.pop() if rules else (0, "default")
-        return cls(scalars, degree, linear, scheme)
+        return cls(scalars, degree, linear, scheme, () if all(map(is_zero, fluxes)) else fluxes)
 
 
 def _factors(scalar: Expr, psi: ufl.Argument) -> list[Expr]:
-    """Return the factor of each component of `psi` in a scalar that is linear in it."""
-    indices = list(np.ndindex(psi.ufl_shape))
+    """Return the factors of the entries of psi and then of grad psi, in a linear scalar."""
+    entries = [(0, i) for i in np.ndindex(psi.ufl_shape)]
+    entries += [(1, i) for i in np.ndindex(ufl.grad(psi).ufl_shape)]
     factors: dict[Expr, list[Expr]] = {}  # of the nodes that hold psi
-    for node in post_order([scalar]):
+    for node in post_order([scalar], lambda node: isinstance(node, ufl.classes.Indexed)):
         symbol, index = component(node)
+        symbol, order = without_gradients(symbol)
         if isinstance(symbol, ufl.Argument):
-            factors[node] = [ufl.as_ufl(int(i == index)) for i in indices]
+            if order > 1:
+                raise Unsupported("a load holds second derivatives of the test function")
+            factors[node] = [ufl.as_ufl(int(entry == (order, index))) for entry in entries]
         elif any(operand in factors for operand in node.ufl_operands):
-            if isinstance(node, ufl.classes.Grad):
-                raise Unsupported("a load holds the gradient of the test function")
-            operands = [factors.get(o, [o] * len(indices)) for o in node.ufl_operands]
+            operands = [factors.get(o, [o] * len(entries)) for o in node.ufl_operands]
             factors[node] = [type(node)(*each) for each in zip(*operands, strict=True)]
-    return factors.get(scalar, [ufl.zero()] * len(indices))
+    return factors.get(scalar, [ufl.zero()] * len(entries))
 
 
 def _rule(form: ufl.Form) -> tuple[int, str]:

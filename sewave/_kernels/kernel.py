@@ -1,7 +1,7 @@
 """Assembly of all lanes in one pass over the cells, by C generated from the UFL."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import ufl
@@ -21,12 +21,13 @@ from sewave._kernels.library import (
 )
 from sewave._kernels.printer import Printer
 from sewave._mesh.layout import Layout, address, zeros
+from sewave._model.expressions import Kinds
 
 
 class Kernel:
     """An assembler of cell integrals. What depends on space alone is tabulated when it is made.
 
-    Each input is a Function on the layout's nodes, of any number of components, or a Constant.
+    Each symbol in `kinds` is a Function on the layout's nodes, of any shape, or a Constant.
     """
 
     def __init__(
@@ -34,17 +35,20 @@ class Kernel:
         layout: Layout,
         integrands: Integrands,
         rule: Quadrature,
-        inputs: Sequence[Expr],
-        kinds: Mapping[Expr, str],
+        kinds: Kinds,
         lanes: int,
     ) -> None:
         self._layout, self._lanes, self._width = layout, lanes, vector_width(lanes)
         tools = toolchain()
         check_arithmetic(tools)
-        printer = Printer(integrands.scalars, kinds, tools.width)
-        self._fields = {inputs.index(s): math.prod(s.ufl_shape) for s, _ in printer.fields}
-        self._rows = [(inputs.index(s), row) for s, row in printer.fields + printer.increments]
-        self._constants = printer.constants
+        printer = Printer([*integrands.scalars, *integrands.fluxes], kinds, tools.width)
+        read = printer.fields + printer.increments
+        symbols = list(dict.fromkeys(symbol for symbol, _ in read))
+        # A field has this many rows at each node, and a Constant has no nodes.
+        self._inputs = [(s, math.prod(s.ufl_shape) * (kinds[s] == "field")) for s in symbols]
+        self._offsets = [(symbols.index(symbol), 8 * lanes * row) for symbol, row in read]
+        self._constants = np.array([s.value[index] for s, index in printer.constants], dtype=float)
+        self._times = [(k, s, i) for k, (s, i) in enumerate(printer.constants) if s in kinds]
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
 
         slopes, neighbours = _slopes(rule)
@@ -65,7 +69,10 @@ class Kernel:
             "INCREMENTS": len(printer.increments),
             "COLUMNS": len(printer.tabulated),
             "OUTPUTS": self._outputs,
+            "FLUXES": len(integrands.fluxes),
         }
+        if integrands.fluxes:
+            split += tables({"FLUX_RULE": rule.weights})
         definitions = defines(sizes) + split + source("functions.h") + printer.code
         self._assemble = c_library("cells.c", tools.width, definitions).assemble
 
@@ -73,7 +80,7 @@ class Kernel:
         if printer.tabulated:
             expression = ufl.as_vector(printer.tabulated)
             table = Tabulator(layout.space.mesh, expression, rule.points)(rule.cells)
-        if printer.uses_gradients:
+        if printer.uses_gradients or integrands.fluxes:
             inverses = np.linalg.inv(rule.jacobians)
         tested = self._outputs and not rule.collocated
         weights = rule.weights * rule.basis[0].T if tested else rule.weights
@@ -82,18 +89,22 @@ class Kernel:
         self._arrays = [np.ascontiguousarray(array) for array in (*reference, *cells)]
         self._mesh = [len(rule.cells), *map(address, self._arrays)]
 
-    def __call__(self, batches: Sequence[Array]) -> list[Array]:
-        """Assemble, given a batch for each input."""
+    def __call__(self, values: Mapping[Expr, Array]) -> list[Array]:
+        """Assemble, given the time and a batch for each other symbol."""
         layout, lanes = self._layout, self._lanes
-        local = list(batches)
-        for k, components in self._fields.items():
-            local[k] = layout.ghosted(batches[k], components)
+        batches = []
+        for symbol, components in self._inputs:
+            batch = np.ascontiguousarray(values[symbol], dtype=float)
+            batches.append(layout.ghosted(batch, components) if components else batch)
+        for place, symbol, index in self._times:
+            self._constants[place] = values[symbol][index]
         rows = layout.local_rows if self._outputs else 1
         outputs = [zeros(rows, lanes) for _ in range(self._outputs or 1)]
-        constants = np.array([s.value[index] for s, index in self._constants], dtype=float)
-        starts = [address(local[k]) + 8 * lanes * row for k, row in self._rows]
+        firsts = [address(batch) for batch in batches]
+        starts = [firsts[k] + offset for k, offset in self._offsets]
         addresses = np.array([*starts, *map(address, outputs)], dtype=np.uintp)
-        self._assemble(*self._mesh, address(constants), lanes // self._width, address(addresses))
+        parts = lanes // self._width
+        self._assemble(*self._mesh, address(self._constants), parts, address(addresses))
         if self._outputs:
             return [layout.summed(output) for output in outputs]
         return [layout.total(outputs[0][0])]

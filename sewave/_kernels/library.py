@@ -17,15 +17,20 @@ class Unsupported(Exception):
     """The ensemble backend cannot run this; the message says why."""
 
 
-def vector_width(lanes: int) -> int:
+def widest(single: bool = False) -> int:
+    """Return the doubles, or the floats, in the CPU's widest vector."""
+    return native.toolchain().width * (2 if single else 1)
+
+
+def vector_width(lanes: int, single: bool = False) -> int:
     """Return the samples to a vec: the widest that the CPU has and that divides `lanes`."""
-    return min(lanes & -lanes, native.toolchain().width)
+    return min(lanes & -lanes, widest(single))
 
 
-def c_library(file: str, lanes: int, definitions: str) -> ctypes.CDLL:
+def c_library(file: str, lanes: int, definitions: str, single: bool = False) -> ctypes.CDLL:
     """Compile one of the C files after `definitions`. Its functions take sizes and addresses."""
     body = source(file)
-    head = f"#define WIDTH {vector_width(lanes)}"
+    head = defines({"WIDTH": vector_width(lanes, single), "SINGLE": int(single)})
     library = native.load("\n".join([head, source("lanes.h"), definitions, body]))
     for name, parameters in re.findall(r"^void (\w+)\((.*?)\)", body, re.MULTILINE | re.DOTALL):
         function = getattr(library, name)
@@ -52,7 +57,7 @@ def tables(arrays: Mapping[str, Array]) -> str:
     braces, lines = str.maketrans("[]", "{}"), []
     for name, values in arrays.items():
         shape, body = "".join(f"[{n}]" for n in values.shape), str(values.tolist())
-        lines.append(f"static const double {name}{shape} = {body.translate(braces)};\n")
+        lines.append(f"static const real {name}{shape} = {body.translate(braces)};\n")
     return "".join(lines)
 
 

@@ -1,6 +1,6 @@
 """Scalar UFL printed as C that acts on a vec of samples."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from sewave._base.native import toolchain
 from sewave._kernels.library import Unsupported
-from sewave._model.expressions import component, dependence, post_order
+from sewave._model.expressions import Kinds, component, dependence, post_order
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ class Printer:
 
     Args:
         scalars: The expressions.
-        kinds: "field", "increment" or "time" for each symbol that changes during a run.
+        kinds: That of each symbol that changes during a run.
         width: The values in a vec.
 
     Attributes:
@@ -68,7 +68,7 @@ class Printer:
         code: The definitions to put ahead of cells.c.
     """
 
-    def __init__(self, scalars: Sequence[Expr], kinds: Mapping[Expr, str], width: int) -> None:
+    def __init__(self, scalars: Sequence[Expr], kinds: Kinds, width: int) -> None:
         self.fields: list[tuple[Expr, int]] = []
         self.increments: list[tuple[Expr, int]] = []
         self.tabulated: list[Expr] = []
@@ -116,7 +116,7 @@ class Printer:
         symbol, index = component(node)
         if self._kinds.get(symbol) == "field":
             return f"VALUE({_position(self.fields, _row(symbol, index))})"
-        if self._kinds.get(symbol) == "increment":
+        if self._kinds.get(symbol) in ("increment", "signal"):
             return f"INCREMENT({_position(self.increments, _row(symbol, index))})"
         if isinstance(symbol, ufl.Constant):
             return f"CONSTANT({_position(self.constants, (symbol, index))})"

@@ -17,13 +17,13 @@
 typedef vec slope;
 #define GROUP WIDTH
 #else
-typedef double slope;
+typedef real slope;
 #define GROUP 1
 #endif
 #if BY_CELLS || PER_LANE
 typedef vec modulus;
 #else
-typedef double modulus;
+typedef real modulus;
 #endif
 
 /* Differentiate along a line, or with `back` apply the transpose. The nodes are symmetric, so
@@ -54,7 +54,7 @@ INLINE void derive(const int back, const int add, const vec *in, const int from,
 INLINE int voigt(int i, int j) { return i == j ? i : DIM == 2 ? 2 : 6 - i - j; }
 
 /* Turn the reference gradient at a point into the reference flux. J is the inverse Jacobian. */
-INLINE void flux(vec g[COMPONENTS][DIM], const slope *J, const modulus *c, const double weight) {
+INLINE void flux(vec g[COMPONENTS][DIM], const slope *J, const modulus *c, const real weight) {
   vec grad[COMPONENTS][DIM], stress[COMPONENTS][DIM];
   UNROLLED(i, COMPONENTS) UNROLLED(j, DIM) {
     grad[i][j] = ALIGNED ? g[i][j] * J[j] : g[i][0] * J[j];
@@ -121,7 +121,7 @@ INLINE void cell_product(vec u[restrict COMPONENTS][POINTS], const slope *restri
 }
 
 #if BY_CELLS
-typedef double entry;
+typedef real entry;
 #define ZERO 0
 #else
 typedef vec entry;
@@ -132,8 +132,9 @@ typedef vec entry;
    before it is needed, as zero or as `springs` times x. These have `sets` values for each node. */
 void product(int64_t groups, const int32_t *restrict dofmap, const int32_t *restrict reach,
              const slope *restrict slopes, const modulus *restrict moduli,
-             const double *restrict springs, int64_t sets, int64_t width,
+             const real *restrict springs, int64_t sets, int64_t width,
              const entry *restrict x, entry *restrict y) {
+  FLUSH_TINY_VALUES;
   vec u[COMPONENTS][POINTS] __attribute__((aligned(64)));
   if (BY_CELLS) width = 1;
   const int64_t size = COMPONENTS * width;
@@ -167,7 +168,7 @@ void product(int64_t groups, const int32_t *restrict dofmap, const int32_t *rest
       cell_product(u, J, moduli + set * (VARYING ? POINTS : 1) * MODULI);
 #if BY_CELLS
       ROLLED(p, POINTS) UNROLLED(l, WIDTH) UNROLLED(i, COMPONENTS)
-        y[nodes[p * WIDTH + l] * size + i] += ((const double *)u)[(i * POINTS + p) * WIDTH + l];
+        y[nodes[p * WIDTH + l] * size + i] += ((const real *)u)[(i * POINTS + p) * WIDTH + l];
 #else
       FOR(p, POINTS) UNROLLED(i, COMPONENTS) y[nodes[p] * size + i * width + b] += u[i][p];
 #endif

@@ -1,6 +1,7 @@
 """Sums, dot products and sparse sweeps on all lanes at once."""
 
 import ctypes
+import struct
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,8 +25,8 @@ class Algebra:
         """Return the weighted sum of batches as a new one."""
         weights, batches = zip(*terms, strict=True)
         total, n = empty(*batches[0].shape), len(terms)
-        addresses = (ctypes.c_void_p * n)(*map(address, batches))
-        factors = (ctypes.c_double * n)(*weights)
+        addresses = struct.pack(f"{n}P", *map(address, batches))
+        factors = struct.pack(f"{n}d", *weights)
         self._library.combine(n, factors, addresses, total.size, address(total))
         return total
 
@@ -67,6 +68,27 @@ class Algebra:
         if lanes != self._lanes:
             raise ValueError(f"this was compiled for {self._lanes} lanes, and got {lanes}")
         return rows
+
+
+class NumpyAlgebra:
+    """The same sums with no compiler, for any number of lanes."""
+
+    def combine(self, terms: Sequence[tuple[float, Array]]) -> Array:
+        """Return the weighted sum of batches as a new one."""
+        (weight, batch), *rest = terms
+        total = weight * batch
+        for weight, batch in rest:
+            total += weight * batch
+        return total
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Return the dot product of each lane."""
+        return np.einsum("ij,ij->j", a, b)
+
+    def gaps(self, a: Array, b: Array) -> Array:
+        """Return the squared norms of a - b and of b, as two rows."""
+        gap = a - b
+        return np.array([self.dots(gap, gap), self.dots(b, b)])
 
 
 def _library(size: int, lanes: int) -> ctypes.CDLL:

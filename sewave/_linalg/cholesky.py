@@ -16,15 +16,19 @@ _NEGLIGIBLE = np.finfo(float).eps / 4
 class Cholesky:
     """Solves with a symmetric positive definite matrix, factored once as L D L^T by blocks.
 
+    The matrix is one that a `Constraint` has reduced, with these `eliminated` rows. The solution
+    has no meaning in them.
+
     Raises:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
 
-    def __init__(self, blocks: bsr_matrix, held: np.ndarray, algebra: Algebra) -> None:
+    name = "cholesky"
+
+    def __init__(self, blocks: bsr_matrix, eliminated: np.ndarray, algebra: Algebra) -> None:
         dim = blocks.blocksize[0]
-        count, self._held = blocks.shape[0] // dim, held
-        free = np.bincount(held // dim, minlength=count) < dim
-        blocks = compressed(_decoupled(blocks, held[free[held // dim]]))
+        free = np.bincount(eliminated // dim, minlength=blocks.shape[0] // dim) < dim
+        blocks = compressed(blocks)
         size = blocks.blocksize[0]
         nodes = _ordering(blocks, np.flatnonzero(free))
         rows = (size * nodes[:, None] + np.arange(size)).ravel()
@@ -51,22 +55,11 @@ class Cholesky:
         self._backward = algebra.sweeper(upper, nodes[::-1], nodes)
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
-        """Return the solutions, which are zero in held rows."""
+        """Return the solutions."""
         solution = empty(*right.shape)
         self._forward(solution, right, solution)
         self._backward(solution, None, solution)
-        solution[self._held] = 0.0
         return solution
-
-
-def _decoupled(blocks: bsr_matrix, rows: np.ndarray) -> bsr_matrix:
-    """Return the matrix with only the diagonal entry left in these rows and columns."""
-    if len(rows) == 0:
-        return blocks
-    kept = np.ones(blocks.shape[0])
-    kept[rows] = 0.0
-    mask, diagonal = scipy.sparse.diags(kept), scipy.sparse.diags((1 - kept) * blocks.diagonal())
-    return (mask @ blocks.tocsr() @ mask + diagonal).tobsr(blocks.blocksize)
 
 
 def _ordering(blocks: bsr_matrix, free: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sewave._base.checks import Array
 from sewave._base.errors import LaneFailure
+from sewave._linalg.constraint import Constraint
 from sewave._mesh.layout import zeros
 
 _MOST_ITERATIONS = 10_000
@@ -18,24 +19,33 @@ class ConjugateGradients:
         multiply: Gives the matrix times a batch.
         dots: Gives the dot product of each lane.
         diagonal: The matrix's, as one lane.
-        held: The rows in which solutions are zero.
+        constraint: What the solutions obey.
         tolerance: On the residual over the right side, both scaled by the diagonal.
     """
+
+    name = "cg"
 
     def __init__(
         self,
         multiply: Callable[[Array], Array],
         dots: Callable[[Array, Array], Array],
         diagonal: Array,
-        held: np.ndarray,
+        constraint: Constraint,
         tolerance: float,
     ) -> None:
-        self._multiply, self._dots, self._tolerance = multiply, dots, tolerance
+        self._product, self._dots, self._tolerance = multiply, dots, tolerance
+        self._constraint = constraint
         self._inverse = 1 / diagonal
-        self._inverse[held] = 0.0
+        self._inverse[constraint.eliminated] = 0.0
+
+    def _multiply(self, batch: Array) -> Array:
+        constraint = self._constraint
+        if not constraint.tied:  # the preconditioner keeps the held rows at zero
+            return self._product(batch)
+        return constraint.restrict(self._product(constraint.extend(batch.copy())))
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
-        """Return the solutions. A lane with NaN gives NaN."""
+        """Return the solutions of the reduced matrix. A lane with NaN gives NaN."""
         dots, inverse = self._dots, self._inverse
         x, r = zeros(*right.shape), right.copy()
         with np.errstate(all="ignore"):

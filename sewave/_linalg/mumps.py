@@ -1,91 +1,103 @@
 """A supernodal factorisation by MUMPS, which takes all lanes as its right sides."""
 
+from mpi4py import MPI
+
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
+from scipy.sparse import csr_matrix
 
 from sewave._base.checks import Array
-from sewave._linalg.algebra import compressed
-from sewave._mesh.layout import Layout, empty
+from sewave._linalg.constraint import petsc_matrix
+from sewave._mesh.layout import empty
+
+# Its codes for an allocation that failed or an array that was too small.
+_LACKS_MEMORY = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
+MEMORY_ADVICE = (
+    "Spread the mesh over more ranks (ranks_per_sample), start fewer ranks on each node, or "
+    "coarsen the mesh"
+)
 
 
 class Mumps:
-    """Solves with a symmetric matrix, of which each rank gives its cells' part. Collective.
+    """L D L^T of a symmetric matrix, of which each rank gives its rows. Collective.
 
-    A matrix that treats all components alike, as M does, is factored for one of them.
+    A right side may have several rows for each of the matrix's, as for the components of a node.
+
+    Attributes:
+        matrix: The matrix in PETSc.
 
     Raises:
-        numpy.linalg.LinAlgError: If MUMPS cannot factor it.
+        MemoryError: If the factor does not fit.
+        numpy.linalg.LinAlgError: If the matrix is singular.
     """
 
-    def __init__(self, blocks: scipy.sparse.bsr_matrix, held: np.ndarray, layout: Layout) -> None:
-        self._held, self._layout, size = held, layout, layout.components
-        free = np.ones((layout.rows, 1))
-        free[held] = 0.0
-        free = layout.ghosted(free).reshape(-1, size) > 0
-        small = compressed(blocks)
-        if all(layout.comm.allgather(small.blocksize[0] == 1 and (free == free[:, :1]).all())):
-            blocks, free, size = small, free[:, :1], 1
-        self._rows = size * layout.nodes
-        matrix = _upper_triangle(blocks, free.ravel(), size, layout)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._pc = PETSc.PC().create(layout.comm)
-        self._pc.setOperators(matrix)
+    name = "mumps"
+
+    def __init__(self, own: csr_matrix, comm: MPI.Comm) -> None:
+        self.matrix = petsc_matrix(own, comm)
+        self._comm, self._shape = comm, own.shape
+        self._dense: list[PETSc.Mat] = []
+        self._pc = PETSc.PC().create(comm)
+        self._pc.setOperators(self.matrix)
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType("mumps")
-        self._pc.setUp()
-        if any(layout.comm.allgather(self._pc.getFailedReason() != 0)):
-            raise np.linalg.LinAlgError("MUMPS could not factor the matrix")
+        self._pc.setFactorSetUpSolverType()
         self._factor = self._pc.getFactorMatrix()
-        self._dense: list[PETSc.Mat] = []
-        self._columns = layout.components // size
+        self._factor.setMumpsIcntl(13, 1)  # count the negative pivots of the root too
+        self._factor.setMumpsIcntl(14, 100)  # per cent of room for delayed pivots
+        self._pc.setUp()
+        code = self._factor.getMumpsInfog(1)
+        if code < 0:
+            self.close()
+            check_memory(code)
+            raise np.linalg.LinAlgError(f"MUMPS found the matrix singular (INFOG(1) = {code})")
+
+    def close(self) -> None:
+        """Free the memory now. petsc4py would put that off if there are several ranks."""
+        for each in (*self._dense, self._factor, self._pc, self.matrix):
+            each.destroy()
+
+    def negative_pivots(self) -> int:
+        """Return their number, which by Sylvester's law is that of the negative eigenvalues."""
+        return self._factor.getMumpsInfog(12)
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Serve as a preconditioner for SLEPc, which would reset a KSP that it were lent."""
+        self._factor.solve(load, solution)
 
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
-        """Return the solutions, which are zero in held rows."""
-        width = self._columns * right.shape[1]
-        if not self._dense:
-            shape = ((self._rows, PETSc.DETERMINE), (PETSc.DECIDE, width))
-            self._dense = [PETSc.Mat().createDense(shape, comm=self._layout.comm) for _ in range(2)]
+        """Return the solutions."""
+        rows = self._shape[0]
+        width = self._comm.allreduce(right.size) // self._shape[1]
+        if width == 0:
+            return right.copy()
+        if not self._dense or self._dense[0].getSize()[1] != width:
+            shape = (self._shape, (PETSc.DECIDE, width))
+            self._dense = [PETSc.Mat().createDense(shape, comm=self._comm) for _ in range(2)]
             for matrix in self._dense:
                 matrix.setUp()
                 matrix.assemble()
-        _copy(self._dense[0].getDenseArray(), right.reshape(self._rows, width))
+        _copy(self._dense[0].getDenseArray(), right.reshape(rows, width))
         self._factor.matSolve(*self._dense)
+        check_memory(self._factor.getMumpsInfog(1))
         solution = empty(*right.shape)
-        _copy(solution.reshape(self._rows, width), self._dense[1].getDenseArray())
-        solution[self._held] = 0.0
+        _copy(solution.reshape(rows, width), self._dense[1].getDenseArray())
         return solution
 
 
-def _upper_triangle(
-    blocks: scipy.sparse.bsr_matrix, free: np.ndarray, size: int, layout: Layout
-) -> PETSc.Mat:
-    """Return the part that MUMPS reads, with only the diagonal left in rows that are not free."""
-    index_map = layout.space.dofmap.index_map
-    nodes = index_map.local_to_global(np.arange(len(free) // size, dtype=np.int32))
-    numbers = (size * nodes[:, None] + np.arange(size)).ravel().astype(PETSc.IntType)
-    entries = blocks.tocoo()
-    kept = free[entries.row] & free[entries.col] & (numbers[entries.row] < numbers[entries.col])
-    kept |= entries.row == entries.col
-    rows, columns, values = (
-        numbers[entries.row[kept]],
-        numbers[entries.col[kept]],
-        entries.data[kept],
-    )
+def check_memory(code: int) -> None:
+    """Raise if MUMPS's INFOG(1) says that it ran out of memory."""
+    if code in _LACKS_MEMORY:
+        raise MemoryError(
+            f"MUMPS ran out of memory (INFOG(1) = {code}). {MEMORY_ADVICE}. Or set SEWAVE_MEMORY "
+            "to what a rank really has, so that a run picks a leaner solver"
+        )
 
-    # Send the rows of ghosts to their owners.
-    ghost, start = entries.row[kept] >= size * layout.nodes, size * index_map.local_range[0]
-    owners = index_map.owners[entries.row[kept][ghost] // size - layout.nodes]
-    triplets = rows[ghost], columns[ghost], values[ghost]
-    parts = layout.comm.alltoall(
-        [[a[owners == r] for a in triplets] for r in range(layout.comm.size)]
-    )
-    parts.append([rows[~ghost], columns[~ghost], values[~ghost]])
-    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-    shape = (size * layout.nodes, size * index_map.size_global)
-    own = scipy.sparse.csr_matrix((values, (rows - start, columns)), shape=shape)
-    arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-    return PETSc.Mat().createAIJ((shape, shape), csr=arrays, comm=layout.comm)
+
+def check_preconditioner(pc: PETSc.PC) -> None:
+    """Raise a MemoryError if PETSc's own factorisation failed for lack of memory."""
+    if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+        raise MemoryError(f"the factorisation ran out of memory. {MEMORY_ADVICE}")
 
 
 def _copy(target: Array, source: Array) -> None:

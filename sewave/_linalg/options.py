@@ -53,6 +53,9 @@ def _unknown(options: Mapping[str, object]) -> list[str]:
 @contextmanager
 def scoped(options: Mapping[str, object]) -> Iterator[None]:
     """Set prefixed options for the length of the block."""
+    if not options:
+        yield
+        return
     database = PETSc.Options(PREFIX)
     before = {name: database.getString(name) for name in options if database.hasName(name)}
     try:

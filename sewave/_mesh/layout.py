@@ -6,10 +6,13 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sewave._base.checks import Array
 from sewave._base.parallel import comm_of
 from sewave._mesh.spaces import new_function
+
+_TINY = 256  # numbers, for which finding the address would cost more than it saves
 
 
 def address(array: np.ndarray) -> int:
@@ -22,17 +25,19 @@ def address(array: np.ndarray) -> int:
         return array.ctypes.data
 
 
-def empty(rows: int, lanes: int) -> Array:
-    """Return an uninitialised batch that starts on a cache line."""
-    raw = np.empty(rows * lanes + 7)
-    start = -address(raw) % 64 // 8
+def empty(rows: int, lanes: int, dtype: DTypeLike = np.float64) -> Array:
+    """Return an uninitialised batch that, unless it is tiny, starts on a cache line."""
+    if rows * lanes < _TINY:
+        return np.empty((rows, lanes), dtype)
+    raw = np.empty(rows * lanes + 15, dtype)
+    start = -address(raw) % 64 // raw.itemsize
     return raw[start : start + rows * lanes].reshape(rows, lanes)
 
 
-def zeros(rows: int, lanes: int) -> Array:
-    """Return a batch of zeros that starts on a cache line."""
-    batch = empty(rows, lanes)
-    ctypes.memset(address(batch), 0, batch.nbytes)
+def zeros(rows: int, lanes: int, dtype: DTypeLike = np.float64) -> Array:
+    """Return a batch of zeros, as `empty` does."""
+    batch = empty(rows, lanes, dtype)
+    batch.fill(0.0)
     return batch
 
 
@@ -58,15 +63,17 @@ class Layout:
             return batch
         buffer = self._buffer(batch, components or self.components)
         buffer.scatter_forward()
-        return buffer.array.reshape(-1, batch.shape[1]).copy()
+        return buffer.array.reshape(-1, batch.shape[1]).astype(batch.dtype)
 
-    def summed(self, local: Array) -> Array:
+    def summed(self, local: Array, components: int | None = None) -> Array:
         """Return the owned rows of `local`, with other ranks' ghost rows added in."""
         if self.serial:
             return local
-        buffer = self._buffer(local, self.components)
+        components = components or self.components
+        buffer = self._buffer(local, components)
         buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-        return buffer.array.reshape(-1, local.shape[1])[: self.rows].copy()
+        owned = buffer.array.reshape(-1, local.shape[1])[: self.nodes * components]
+        return owned.astype(local.dtype)
 
     def assembled(self, form: dolfinx.fem.Form) -> Array:
         """Return the owned rows of a compiled linear form, as one lane."""
@@ -84,6 +91,26 @@ class Layout:
         """Return the Euclidean norm of each lane."""
         return np.sqrt(self.total(np.einsum("ij,ij->j", batch, batch)))
 
+    def numbers(self, components: int | None = None) -> np.ndarray:
+        """Return the global number of each local row."""
+        size = components or self.components
+        local = np.arange(self.local_rows // self.components, dtype=np.int32)
+        return (size * self._map.local_to_global(local)[:, None] + np.arange(size)).ravel()
+
+    def centred_coordinates(self) -> Array:
+        """Return the field x minus its mean, scaled to a mean square of 1, as one lane.
+
+        If u is a scalar, this is the first coordinate.
+        """
+        x = self.space.tabulate_dof_coordinates()[: self.nodes, : self.components]
+        nodes = self._map.size_global
+        x = (x - self.total(x.sum(axis=0)) / nodes).reshape(-1, 1)
+        return x * nodes**0.5 / self.norms(x)
+
+    def translations(self) -> Array:
+        """Return a lane for each direction, which moves every node by 1."""
+        return np.tile(np.eye(self.components), (self.nodes, 1))
+
     def function(self, values: Array, name: str) -> dolfinx.fem.Function:
         """Return a new Function with these owned values."""
         function = new_function(self.space, name)
@@ -93,7 +120,7 @@ class Layout:
     def assign(self, symbol: dolfinx.fem.Function | dolfinx.fem.Constant, values: Array) -> None:
         """Set a Constant, or set a Function's owned values and update its ghosts."""
         if isinstance(symbol, dolfinx.fem.Constant):
-            symbol.value = values.reshape(symbol.ufl_shape)
+            symbol.value = np.reshape(values, symbol.ufl_shape)
             return
         symbol.x.array[: len(values)] = values
         if not self.serial:

@@ -44,7 +44,7 @@ def point_matrix(space: FunctionSpace, points: ArrayLike, name: str) -> csr_matr
     Collective on the mesh's communicator. Each point has its row on one rank only.
     """
     mesh, comm = space.mesh, comm_of(space.mesh)
-    points = _checked(mesh, points, name)
+    points = checked_points(mesh, points, name)
     hits = _candidates(mesh, points)
     nearest = _nearest(mesh, points, hits, name)
     order = np.lexsort((hits.excess, hits.point))
@@ -85,13 +85,14 @@ class Hits(NamedTuple):
 
 def cells_at(mesh: Mesh, points: ArrayLike, name: str) -> tuple[int, Hits]:
     """Return the number of points, and the owned cells that each touches. Collective."""
-    points = _checked(mesh, points, name)
+    points = checked_points(mesh, points, name)
     hits = _candidates(mesh, points)
     _nearest(mesh, points, hits, name)
     return len(points), hits.chosen((hits.excess <= _OUTSIDE) & (hits.cell < owned_cells(mesh)))
 
 
-def _checked(mesh: Mesh, points: ArrayLike, name: str) -> Array:
+def checked_points(mesh: Mesh, points: ArrayLike, name: str) -> Array:
+    """Return the user's points in the shape (points, d)."""
     dim, points = mesh.geometry.dim, finite_array(name, points)
     points = points[:, None] if dim == points.ndim == 1 else np.atleast_2d(points)
     if points.ndim != 2 or points.shape[1] not in (dim, 3) or points[:, dim:].any():

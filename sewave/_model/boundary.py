@@ -24,6 +24,7 @@ _LABELS = {
     "clamped": "clamped",
     "tractions": "loaded",
     "supports": "supported",
+    "periodic": "periodic",
 }
 _EXCLUSIVE = [
     ("clamped", "absorbing"),
@@ -31,6 +32,7 @@ _EXCLUSIVE = [
     ("clamped", "tractions"),
     ("absorbing", "free"),
     ("supports", "free"),
+    *(("periodic", other) for other in ("clamped", "absorbing", "tractions", "supports")),
 ]
 
 
@@ -39,8 +41,8 @@ class Boundary:
 
     Args:
         domain: The mesh with its names.
-        chosen: What each of "free", "absorbing", "clamped", "tractions" and "supports" names.
-            The first that is `True` takes all of the boundary that none names.
+        chosen: What each condition in `_LABELS` names. The first that is `True` takes all of the
+            boundary that none names.
 
     Attributes:
         keys: The boundaries that each condition names.
@@ -94,6 +96,10 @@ class Boundary:
     def side(self, key: Key) -> Entities:
         """Return a boundary's facets."""
         return Entities(self._dim, self._domain.facets(key))
+
+    def exterior(self, name: str, key: Key) -> Entities:
+        """Return a boundary's facets, and refuse it for `name` if it runs inside the mesh."""
+        return Entities(self._dim, self._named(name, [key]).astype(np.int32))
 
     def parts(self, key: Key) -> list[Entities]:
         """Return a boundary's facets, or named points and any edges that they run along."""

@@ -7,20 +7,21 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from sewave._model.expressions import depends_on
+from sewave._model.expressions import depends_on, partial
 from sewave._noise.signals import RandomSignal, Signal
+from sewave._noise.variable import Law
 
 
 @dataclass(frozen=True, eq=False)
 class SignalInput:
-    """A signal at an argument that depends on the time alone.
+    """A signal at an argument that depends on the time alone, or a random variable in a load.
 
     Attributes:
         symbols: Stand for its value and its first two derivatives there.
-        stream: Numbers the random signals of an equation, in the order that they were first used.
+        stream: Numbers an equation's random signals, or its variables, in the order of first use.
     """
 
-    signal: Signal | RandomSignal
+    signal: Signal | RandomSignal | Law
     argument: Expr
     symbols: tuple[fem.Constant, ...] = field(compare=False)
     stream: int
@@ -48,12 +49,12 @@ class Clock:
         """Return the derivative in time at fixed u, through the signals too."""
         total = expand_derivatives(ufl.diff(expression, self.t))
         for use in self.signals:
+            if isinstance(use.signal, Law):
+                continue
             if depends_on(expression, use.symbols[-1:]):
                 raise ValueError("a signal can be differentiated in time only twice")
             pace = expand_derivatives(ufl.diff(use.argument, self.t))
             for symbol, slope in zip(use.symbols, use.symbols[1:], strict=False):
                 if depends_on(expression, [symbol]):
-                    handle = ufl.variable(symbol)
-                    partial = ufl.diff(ufl.replace(expression, {symbol: handle}), handle)
-                    total += expand_derivatives(partial) * slope * pace
+                    total += partial(expression, symbol) * slope * pace
         return total

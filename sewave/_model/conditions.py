@@ -9,15 +9,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from sewave._base.checks import one_of
 from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of
-from sewave._mesh.points import point_matrix
+from sewave._mesh.points import checked_points, point_matrix
 from sewave._model.boundary import Boundary, Key
 from sewave._model.equation import PointSource, Support, Traction, Wavelet
 from sewave._model.expressions import as_vector
 from sewave._model.sources import MomentTensor, PointForce
-from sewave._model.terms import Terms
+from sewave._model.terms import Terms, refuse_state_for_time, variables_in
 from sewave._noise.signals import NeedsSample, RandomSignal, Signal
+
+_FLAT = 1e-6  # how far a flat side may be from a plane, over its size
 
 
 def read_supports(
@@ -33,6 +36,10 @@ def read_supports(
         found += [Support(f"the clamped {key!r}", part, zeros) for part in boundary.parts(key)]
     for key, given in supports.items():
         name = f"the support {key!r}"
+        if isinstance(given, str):
+            one_of(name, given, ["roller"])
+            found.append(_roller(name, terms.u.function_space, boundary, key))
+            continue
         values = terms.at_time(name, given)
         if getattr(values, "ufl_shape", ()) or getattr(values, "shape", ()):
             values = list(values)
@@ -48,6 +55,36 @@ def read_supports(
         read = [None if v is None else as_vector(name, terms.read(name, v), 1)[0] for v in values]
         found += [Support(name, part, tuple(read)) for part in boundary.parts(key)]
     return tuple(found)
+
+
+def _roller(name: str, space: fem.FunctionSpace, boundary: Boundary, key: Key) -> Support:
+    """Return a support that holds only the motion along the normal of a flat side."""
+    size = space.dofmap.index_map_bs
+    if size == 1 or boundary.is_point(key):
+        raise ValueError(f"{name}: a roller needs a side of an elastic body, which has a normal")
+    where = boundary.side(key)
+    own = space.tabulate_dof_coordinates()[where.nodes(space), :size]
+    x = np.concatenate(comm_of(space.mesh).allgather(own))
+    round_off = 1e-13 * abs(x).max()  # of coordinates far from the origin
+    x -= x.mean(axis=0)
+    normal = np.linalg.svd(x, full_matrices=False)[2][-1]
+    tolerance = _FLAT + round_off / abs(x).max()
+    if abs(x @ normal).max() > tolerance * abs(x).max():
+        raise ValueError(f"{name} is a roller, but its side is not flat: name each flat part")
+    axis = int(abs(normal).argmax())
+    if np.count_nonzero(abs(normal) > tolerance) == 1:
+        return Support(name, where, tuple(ufl.zero() if i == axis else None for i in range(size)))
+    return Support(name, where, (None,) * size, normal * np.sign(normal[axis]))
+
+
+def read_periodic(pairs: Sequence[Sequence[Key]] | None) -> list[tuple[Key, Key]]:
+    """Return the user's pairs of sides."""
+    given = list(pairs or ())
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
+        raise TypeError(
+            f'periodic must be a list of pairs such as [("left", "right")], got {pairs}'
+        )
+    return [(one, other) for one, other in given]
 
 
 def read_tractions(
@@ -71,14 +108,19 @@ def point_sources(
 ) -> tuple[PointSource, ...]:
     """Return the sources, and refuse one outside the mesh."""
     space, found = terms.u.function_space, []
-    for force in [forces] if isinstance(forces, PointForce | MomentTensor) else forces:
+    points: dict[str, list[np.ndarray]] = {}
+    amplitudes: dict[int, Wavelet | Expr] = {}  # sources often share one wavelet
+    for force in [forces] if isinstance(forces, PointForce | MomentTensor) else list(forces):
         strength, name = _strength(force, _size(terms)), type(force).__name__
-        points = np.atleast_2d(force.point)
-        point_matrix(space, points, name)
+        (point,) = checked_points(space.mesh, np.atleast_2d(force.point), name)
+        points.setdefault(name, []).append(point)
+        if id(force.wavelet) not in amplitudes:
+            amplitudes[id(force.wavelet)] = _amplitude(terms, force.wavelet)
+        found.append(PointSource(point, strength, amplitudes[id(force.wavelet)]))
+    for name, own in points.items():  # one search for all, since each builds a tree of the cells
+        point_matrix(space, own, name)
         if layer is not None:
-            warn_if_in_layer(layer, points, f"the {name}")
-        point = points[0, : space.mesh.topology.dim]
-        found.append(PointSource(point, strength, _amplitude(terms, force.wavelet)))
+            warn_if_in_layer(layer, own, f"the {name}")
     return tuple(found)
 
 
@@ -112,15 +154,17 @@ def _strength(force: object, size: int) -> np.ndarray:
 
 
 def _amplitude(terms: Terms, wavelet: Any) -> Wavelet | Expr:
-    """Return a wavelet as UFL if it is a signal, or needs a sample of one."""
+    """Return a wavelet as UFL if it is a signal, or needs a sample of one or of a variable."""
     if not isinstance(wavelet, Signal | RandomSignal):
+        refuse_state_for_time("the wavelet", wavelet)
         try:
-            wavelet(0.0)
+            first = wavelet(0.0)
         except NeedsSample:
             pass
         except Exception:  # a run will say so, if it is one of its times that fails
             return Wavelet(wavelet)
         else:
-            return Wavelet(wavelet)
+            if not (isinstance(first, Expr) and variables_in([first])):
+                return Wavelet(wavelet)
     name = "the wavelet"
     return as_vector(name, terms.read(name, terms.at_time(name, wavelet)), 1)[0]

@@ -10,12 +10,14 @@ from dolfinx import fem
 
 from sewave._base.display import MOST_ROWS, Summary, Table, counted
 from sewave._mesh.domain import Domain
+from sewave._model.attenuation import achieved, common_band
 from sewave._model.boundary import Boundary, Key
 from sewave._model.equation import Equation, Support
 from sewave._model.expressions import depends_on, is_zero, terminals
 from sewave._model.material import Material, PlaneStress
 from sewave._model.voigt import number
 from sewave._noise.random_field import RandomField
+from sewave._noise.variable import Law, RandomVariable
 
 
 def describe(
@@ -35,6 +37,11 @@ def describe(
     )
     by_region = material if isinstance(material, Mapping) else {"(all)": material}
     materials = [[key, _material(each, size)] for key, each in by_region.items()]
+    lossy = {key: each.attenuation for key, each in by_region.items() if each.attenuation}
+    losses = [
+        f"attenuation in {key}: {achieved(each, common_band(list(lossy.values())))}"
+        for key, each in lossy.items()
+    ]
 
     conditions = []
     for key in [*domain.boundaries, *domain.points]:
@@ -52,7 +59,7 @@ def describe(
         Table(["region", "material"], materials),
         Table(["boundary", "condition"], conditions),
     ]
-    return Summary(title, [*tables, f"with: {', '.join(_terms(equation)) or 'no load'}"])
+    return Summary(title, [*tables, *losses, f"with: {', '.join(_terms(equation)) or 'no load'}"])
 
 
 def _material(material: Material, components: int) -> str:
@@ -72,13 +79,15 @@ def _value(value: object) -> str:
     if not math.isnan(known := number(value)):
         return f"{known:.4g}"
     leaves = list(terminals(value))
-    if any(isinstance(leaf, RandomField) for leaf in leaves):
+    if any(isinstance(leaf, RandomField | RandomVariable) for leaf in leaves):
         return "random"
     spatial = fem.Function | ufl.classes.GeometricQuantity
     return "varying" if any(isinstance(leaf, spatial) for leaf in leaves) else "from Constants"
 
 
 def _support(support: Support) -> str:
+    if support.normal is not None:
+        return f"roller with the normal ({', '.join(f'{n:.3g}' for n in support.normal)})"
     values = ["free" if v is None else "0" if is_zero(v) else "given" for v in support.values]
     return f"u = ({', '.join(values)})"
 
@@ -88,19 +97,28 @@ def _terms(equation: Equation) -> list[str]:
     # The frame's inertia is part of the drift, and makes a sum with any other part.
     drift = isinstance(equation.drift, ufl.classes.Sum) if shaken else not is_zero(equation.drift)
     held = [value for support in equation.supports for value in support.values if value is not None]
-    kind = "multiplicative" if depends_on(equation.diffusion, [equation.u]) else "additive"
-    signals = {id(use.signal) for use in equation.clock.signals}
+    state = [equation.u, equation.v]
+    kind = "multiplicative" if depends_on(equation.diffusion, state) else "additive"
+    signals = {id(use.signal) for use in equation.clock.signals if not isinstance(use.signal, Law)}
+    variables = sum(each.law is not None for each in equation.fields)
+    fields = len(equation.fields) - variables
+    attached = {each.matrix for each in equation.attachments}
     present = {
         "base acceleration": shaken,
-        "drift": drift,
+        "drift": drift or equation.viscosity is not None,
+        "an extra stress": equation.extra_stress is not None,
+        "attached masses": "mass" in attached,
+        "attached springs": attached - {"mass"},
         "displaced supports": not all(map(is_zero, held)),
         f"{kind} noise in {counted(equation.modes, 'mode')}": not is_zero(equation.diffusion),
         counted(len(equation.forces), "point source"): equation.forces,
         counted(len(equation.tractions), "traction"): equation.tractions,
         counted(len(signals), "signal"): signals,
-        counted(len(equation.fields), "random field"): equation.fields,
+        counted(fields, "random field"): fields,
+        counted(variables, "random variable"): variables,
         "an absorbing layer": equation.layer is not None,
         "u0": equation.initial.u0 is not None,
         "v0": equation.initial.v0 is not None,
+        "a modal basis": equation.basis is not None,
     }
     return [name for name, there in present.items() if there]

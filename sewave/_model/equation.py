@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -15,23 +15,48 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import Array, finite_array
 from sewave._base.parallel import comm_of, together
+from sewave._mesh.domain import Domain
 from sewave._mesh.parts import Entities
 from sewave._mesh.spaces import function_space, new_function
+from sewave._model.attachments import Attachment
 from sewave._model.clock import Clock
-from sewave._model.expressions import check_data, depends_on, is_zero
+from sewave._model.expressions import Kind, check_data, depends_on, is_zero, vector_of
 from sewave._model.medium import Medium
-from sewave._model.sources import RandomData
+from sewave._model.modal import Modal
+from sewave._model.operator_terms import (
+    AtPoint,
+    Elasticity,
+    Inertia,
+    IntegralTerm,
+    OperatorTerm,
+    Pointwise,
+)
+from sewave._model.sources import RandomData, Ricker
 from sewave._model.walk import expressions_in, replaced
 from sewave._noise.signals import Signal
+from sewave._noise.variable import Law
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Where some components of u are prescribed: `values[i]` is None if component i is free."""
+    """Where some components of u are prescribed: `values[i]` is None if component i is free.
+
+    A roller along no axis leaves them all free, and holds u . normal at zero.
+    """
 
     name: str = field(compare=False)
     where: Entities
     values: tuple[Expr | None, ...]
+    normal: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """Two sides, one a shifted copy of the other, on which u is the same."""
+
+    name: str = field(compare=False)
+    one: Entities
+    other: Entities
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +74,8 @@ class Wavelet:
     function: Callable[[float], float]
 
     def __call__(self, times: Array) -> Array:
+        if type(self.function) is Ricker:
+            return self.function(times)
         values = finite_array("the wavelet", [self.function(float(t)) for t in times])
         if values.size != len(times):
             raise ValueError("the wavelet must return one number for each time")
@@ -71,7 +98,8 @@ class Sampled:
     function: Callable[[Array], ArrayLike]
 
 
-Data: TypeAlias = Expr | Sampled | RandomData | None
+STATIC = "static"  # as u0
+Data: TypeAlias = Expr | Sampled | RandomData | str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +113,22 @@ class InitialValues:
 
 @dataclass(frozen=True, eq=False)
 class FieldInput:
-    """A scalar Function that `sampler(space)(generator)` fills anew for each sample."""
+    """A scalar Function that `sampler(space)(generator)` fills anew for each sample.
+
+    Attributes:
+        stream: The generator's.
+        law: That of a random variable, which in a material or in data is a constant field.
+    """
 
     symbol: fem.Function
     sampler: Callable[[fem.FunctionSpace], Callable[[np.random.Generator], Array]]
+    stream: tuple[int, int]
+    law: Law | None = None
+
+    @property
+    def typical(self) -> float:
+        """The median."""
+        return float(self.law(0.0)) if self.law else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +140,17 @@ class Equation:
 
     Attributes:
         space: Of u and v. It is a scalar space if there is one component.
-        u: The symbol that drift and diffusion take.
+        u: The symbol of the displacement in the drift, the diffusion and the extra stress.
+        v: That of the velocity.
+        domain: The names of the mesh's parts.
         clock: The symbols of the time and of the signals.
         drift: F, with the inertia of any base acceleration, as a vector.
         diffusion: G, as a matrix with a column for each Wiener process.
         layer: The depth into the absorbing layer, squared, over its thickness cubed.
-        fields: The random fields, in the order that they were made.
+        fields: The random fields, in the order that they were made, and then the random variables.
+        viscosity: A matrix c, which adds -c v to F.
+        extra_stress: What adds to sigma(u), as a matrix with a row for each component.
+        basis: The modes to run on, or None for all unknowns.
     """
 
     space: fem.FunctionSpace = field(metadata={"label": "mesh"})
@@ -114,6 +159,8 @@ class Equation:
     spectral: bool
     medium: Medium = field(metadata={"label": "material"})
     u: fem.Function = field(compare=False)
+    v: fem.Function = field(compare=False)
+    domain: Domain = field(compare=False)
     clock: Clock = field(metadata={"label": "signals"})
     drift: Expr
     diffusion: Expr
@@ -125,6 +172,11 @@ class Equation:
     forces: tuple[PointSource, ...]
     initial: InitialValues = field(metadata={"label": "initial data"})
     fields: tuple[FieldInput, ...] = field(metadata={"label": "random fields"})
+    viscosity: Expr | None = None
+    extra_stress: Expr | None = None
+    attachments: tuple[Attachment, ...] = ()
+    periodic: tuple[Period, ...] = ()
+    basis: Modal | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -172,41 +224,122 @@ class Equation:
         """The gamma of (d/dt + gamma)^2 u, which stands for u_tt in the absorbing layer."""
         return None if self.layer is None else 4 * self.medium.speed() * self.layer
 
-    def inertia(self, w: Expr, psi: Expr) -> Expr:
-        """Return the integrand of M."""
-        return self.medium.density * ufl.inner(w, psi)
-
-    def restoring(self, w: Expr, psi: Expr) -> Expr:
-        """Return the integrand of K."""
-        elastic, gamma = self.medium.elasticity(w, psi), self.layer_rate
-        return elastic if gamma is None else elastic + gamma**2 * self.inertia(w, psi)
-
     @cached_property
-    def mass(self) -> ufl.Form:
-        return self.inertia(*self._arguments) * self._matrix_dx
+    def operators(self) -> tuple[OperatorTerm, ...]:
+        """All terms of "mass", "damping" and "stiffness", which are M, C and K.
 
-    @cached_property
-    def stiffness(self) -> ufl.Form:
-        return self.restoring(*self._arguments) * self._matrix_dx
-
-    @cached_property
-    def damping(self) -> ufl.Form | None:
-        """Rayleigh damping, the absorbing layer and the dashpots."""
-        medium, (w, psi), dx, forms = self.medium, self._arguments, self._matrix_dx, []
+        With attenuation there are also "relaxation j", the K_j of `Solids`, and "instant", which
+        is the stiffness that a sudden motion meets.
+        """
+        medium, gamma = self.medium, self.layer_rate
+        terms: list[OperatorTerm] = [
+            Inertia("mass", medium.density),
+            Elasticity("stiffness", medium),
+        ]
         if medium.alpha is not None:
-            forms.append(medium.alpha * self.inertia(w, psi) * dx)
+            terms.append(Inertia("damping", medium.alpha * medium.density))
         if medium.beta is not None:
-            forms.append(medium.beta * medium.elasticity(w, psi) * dx)
-        if self.layer_rate is not None:
-            forms.append(2 * self.layer_rate * self.inertia(w, psi) * dx)
+            terms.append(Elasticity("damping", medium, medium.beta))
+        if gamma is not None:
+            terms.append(Inertia("damping", 2 * gamma * medium.density))
+            terms.append(Inertia("stiffness", gamma**2 * medium.density))
         if self.absorbing is not None:
-            dashpots = medium.dashpots(w, psi, ufl.FacetNormal(self.mesh))
-            forms.append(dashpots * self.ds(self.absorbing, matrix=True))
-        return sum(forms[1:], forms[0]) if forms else None
+            dashpots = partial(medium.dashpots, normal=ufl.FacetNormal(self.mesh))
+            terms.append(Pointwise("damping", dashpots, self.absorbing))
+        if self.viscosity is not None:
+            terms.append(Pointwise("damping", partial(_through, self.viscosity)))
+        for each in self.attachments:
+            if isinstance(each.place, Entities):
+                along_axes = partial(_through, ufl.diag(each.values))
+                terms.append(Pointwise(each.matrix, along_axes, each.place))
+            else:
+                terms.append(AtPoint(each.matrix, each.place, each.values.value))
+        if medium.solids is not None:
+            elastic = [term for term in terms if term.matrix == "stiffness"]
+            terms += [dataclasses.replace(term, matrix="instant") for term in elastic]
+            for j, relaxing in enumerate(medium.relaxing()):
+                terms.append(Elasticity(self.relaxations[j], relaxing))
+                terms.append(Elasticity("instant", relaxing, float(medium.solids.instant[j])))
+        return tuple(terms)
+
+    @cached_property
+    def matrices(self) -> list[str]:
+        """The names of the matrices that have any term, or any modal damping."""
+        modal = ["damping"] if self.basis and self.basis.damping else []
+        return list(dict.fromkeys([*(term.matrix for term in self.operators), *modal]))
 
     @property
-    def _arguments(self) -> tuple[ufl.Argument, ufl.Argument]:
-        return ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+    def relaxations(self) -> list[str]:
+        """The names of the K_j."""
+        return [f"relaxation {j}" for j in range(len(self.medium.losses))]
+
+    @property
+    def instant(self) -> str:
+        """The name of the stiffness that a sudden motion meets."""
+        return "instant" if self.medium.solids else "stiffness"
+
+    def form(
+        self, matrix: str, w: Expr = None, psi: Expr = None, dx: ufl.Measure = None
+    ) -> ufl.Form | None:
+        """Return the integrals of a matrix, if it has any; by default as a bilinear form."""
+        w = ufl.TrialFunction(self.space) if w is None else w
+        psi = ufl.TestFunction(self.space) if psi is None else psi
+        integrals = []
+        for term in self.operators:
+            if term.matrix == matrix and isinstance(term, IntegralTerm):
+                measure = dx or (self.dx if isinstance(term, Pointwise) else self._matrix_dx)
+                if term.facets is not None:
+                    measure = self.ds(term.facets, matrix=dx is None)
+                integrals += (term.integrand(w, psi) * measure).integrals()
+        return ufl.Form(integrals) if integrals else None
+
+    @cached_property
+    def loads(self) -> tuple[Traction | PointSource, ...]:
+        """All loads but the drift: the user's, and the inertia of attached masses in the frame."""
+        loads: list[Traction | PointSource] = [*self.forces, *self.tractions]
+        base = self.base_acceleration
+        for each in self.attachments:
+            if each.matrix != "mass" or base is None:
+                continue
+            if isinstance(each.place, Entities):
+                loads.append(Traction(-each.values[0] * base, each.place))
+            else:
+                axes = zip(np.diag(each.values.value), base, strict=True)
+                loads += [PointSource(each.place, -mass, a) for mass, a in axes if not is_zero(a)]
+        return tuple(loads)
+
+    @cached_property
+    def body_load(self) -> ufl.Form:
+        """The linear form (F, psi) - (extra stress, grad psi)."""
+        psi = vector_of(ufl.TestFunction(self.space))
+        integrand = ufl.inner(self.drift, psi)
+        if self.extra_stress is not None:
+            integrand -= ufl.inner(self.extra_stress, ufl.grad(psi))
+        return integrand * self.dx
+
+    @property
+    def forcing(self) -> list[Expr]:
+        """The drift and any extra stress."""
+        return [self.drift] if self.extra_stress is None else [self.drift, self.extra_stress]
+
+    def forcing_holds(self, *symbols: Expr) -> bool:
+        """Tell whether the drift or the extra stress depends on any of these."""
+        return any(depends_on(part, symbols) for part in self.forcing)
+
+    @property
+    def kinds(self) -> dict[Expr, Kind]:
+        """The symbols that change during a run."""
+        kinds: dict[Expr, Kind] = {self.u: "field", self.v: "field", self.clock.time: "time"}
+        kinds |= dict.fromkeys(self.clock.symbols[1:], "signal")
+        return kinds | {each.symbol: "field" for each in self.fields}
+
+    def typical(self) -> "Equation":
+        """Return the equation with each random field and variable at its median."""
+        medians = {each.symbol: fem.Constant(self.mesh, each.typical) for each in self.fields}
+        for use in self.clock.signals:
+            if isinstance(use.signal, Law):
+                medians[use.symbols[0]] = fem.Constant(self.mesh, float(use.signal(0.0)))
+        return replaced(dataclasses.replace(self, fields=()), medians)
 
     @property
     def _matrix_rule(self) -> dict[str, int | str]:
@@ -263,7 +396,7 @@ class Equation:
         """Return the same equation with elements of another degree. Collective."""
         space = lagrange_space(self.mesh, degree, self.u.ufl_shape)
         return dataclasses.replace(
-            replaced(self, {self.u: new_function(space, "u")}),
+            replaced(self, {self.u: new_function(space, "u"), self.v: new_function(space, "v")}),
             space=space,
             degree=degree,
             quadrature_degree=max(self.quadrature_degree, 2 * degree),
@@ -279,6 +412,10 @@ class Equation:
                     check_data(name, expression, self.mesh)
             if not self.random_medium:  # or else each sample's is checked
                 self.medium.check(self.space)
+
+
+def _through(matrix: Expr, w: Expr, psi: Expr) -> Expr:
+    return ufl.inner(ufl.dot(matrix, vector_of(w)), vector_of(psi))
 
 
 def lagrange_space(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:

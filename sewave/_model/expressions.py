@@ -1,14 +1,24 @@
 """The user's UFL: conversion, inspection and checks."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Literal
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl import classes as c
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
+
+from sewave._noise.variable import RandomVariable
+
+# How a symbol changes during a run. A "field" has a value for each node and lane, an "increment"
+# or a "signal" one for each lane, and a "time" the same in all lanes.
+Kind = Literal["field", "increment", "signal", "time"]
+Kinds = Mapping[Expr, Kind]
 
 
 def as_expression(name: str, value: object) -> Expr:
@@ -69,13 +79,13 @@ def post_order(
                 stack += [(operand, False) for operand in reversed(node.ufl_operands)]
 
 
-def dependence(scalars: Iterable[Expr], kinds: Mapping[Expr, str]) -> dict[Expr, frozenset[str]]:
+def dependence(scalars: Iterable[Expr], kinds: Kinds) -> dict[Expr, frozenset[str]]:
     """Return what each node varies with: `kinds` of its symbols, and "space"."""
     result: dict[Expr, frozenset[str]] = {}
     for node in post_order(scalars):
         if node in kinds:
             result[node] = frozenset([kinds[node]])
-        elif isinstance(node, ufl.Coefficient | ufl.classes.GeometricQuantity):
+        elif isinstance(node, ufl.Coefficient | c.GeometricQuantity):
             result[node] = frozenset(["space"])
         else:
             result[node] = frozenset().union(*(result[o] for o in node.ufl_operands))
@@ -84,10 +94,18 @@ def dependence(scalars: Iterable[Expr], kinds: Mapping[Expr, str]) -> dict[Expr,
 
 def component(node: Expr) -> tuple[Expr, tuple[int, ...]]:
     """Split w[i, j] into w and (i, j)."""
-    if isinstance(node, ufl.classes.Indexed):
+    if isinstance(node, c.Indexed):
         tensor, indices = node.ufl_operands
         return tensor, tuple(int(i) for i in indices)
     return node, ()
+
+
+def without_gradients(leaf: Expr) -> tuple[Expr, int]:
+    """Split grad(grad(w)) into w and 2."""
+    order = 0
+    while isinstance(leaf, c.Grad):
+        leaf, order = leaf.ufl_operands[0], order + 1
+    return leaf, order
 
 
 def depends_on(item: Expr | ufl.Form, symbols: Iterable[Expr]) -> bool:
@@ -99,16 +117,58 @@ def is_zero(item: object) -> bool:
     """Tell whether an expression or a form is zero by its structure."""
     if isinstance(item, ufl.Form):
         return all(is_zero(integral.integrand()) for integral in item.integrals())
-    return isinstance(item, ufl.classes.Zero)
+    return isinstance(item, c.Zero)
 
 
 def derivative_order(expression: Expr, field: Expr) -> int:
     """Return the order of the highest derivative of `field` in an expression."""
     orders: dict[Expr, int] = {field: 0}
     for node in post_order([expand_derivatives(expression)]):
-        if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] in orders:
+        if isinstance(node, c.Grad) and node.ufl_operands[0] in orders:
             orders[node] = orders[node.ufl_operands[0]] + 1
     return max(orders.values())
+
+
+def partial(expression: Expr, symbol: Expr) -> Expr:
+    """Return the derivative with respect to a symbol's value, with its shape as the last axes."""
+    handle = ufl.variable(symbol)
+    slope = ufl.diff(ufl.replace(expand_derivatives(expression), {symbol: handle}), handle)
+    return strip_variables(expand_derivatives(slope))
+
+
+def is_affine(expression: Expr, symbols: Iterable[Expr]) -> bool:
+    """Tell from its structure whether an expression is a constant plus a linear function."""
+    scalars, given = scalars_of(expression), set(symbols)
+    degree: dict[Expr, float] = {}
+    for node in post_order(scalars):
+        below = [degree[operand] for operand in node.ufl_operands]
+        if not any(below):
+            degree[node] = int(node in given)
+        elif isinstance(node, c.Product):
+            degree[node] = sum(below)
+        elif isinstance(node, c.Sum | c.Indexed | c.Grad | c.Conj | c.Real | c.Conditional):
+            degree[node] = max(below)
+        else:
+            degree[node] = below[0] if isinstance(node, c.Division) and not below[1] else math.inf
+    return all(degree[scalar] <= 1 for scalar in scalars)
+
+
+def rough_part(expression: Expr, symbols: Iterable[Expr]) -> str | None:
+    """Name a function of the symbols that jumps, or whose slope is infinite somewhere."""
+    given = list(symbols)
+    for node in post_order([expression]):
+        name = None
+        if isinstance(node, c.Condition):
+            name = "a conditional or a sign"
+        elif isinstance(node, c.Sqrt):
+            name = "a square root"
+        elif isinstance(node, c.Power):
+            exponent = node.ufl_operands[1]
+            if isinstance(exponent, c.RealValue) and float(exponent) < 1:
+                name = f"the power {float(exponent):g}"
+        if name and depends_on(node, given):
+            return name
+    return None
 
 
 def check_data(name: str, item: Expr | ufl.Form, mesh: Mesh, symbols: Iterable[Expr] = ()) -> None:
@@ -118,13 +178,15 @@ def check_data(name: str, item: Expr | ufl.Form, mesh: Mesh, symbols: Iterable[E
             raise ValueError(f"{name} uses a Function, Constant or coordinate of another mesh")
         if isinstance(leaf, ufl.Argument):
             raise ValueError(f"{name} must not contain a test or trial function")
+        if isinstance(leaf, RandomVariable):
+            continue
         if isinstance(leaf, fem.Function):
             values = leaf.x.array
         elif isinstance(leaf, fem.Constant):
             values = leaf.value
         elif isinstance(leaf, ufl.Constant):
             raise ValueError(f"{name} cannot hold a signal, nor a Constant that is not DOLFINx's")
-        elif isinstance(leaf, ufl.classes.ScalarValue):
+        elif isinstance(leaf, c.ScalarValue):
             values = leaf.value()
         else:
             continue

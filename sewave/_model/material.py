@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from sewave._base.checks import positive
 from sewave._model import voigt
+from sewave._model.attenuation import Attenuation
 from sewave._model.medium import TOLERANCE, check_ranges
 from sewave._model.voigt import Matrix, Value, number, numbers
 
@@ -45,6 +46,7 @@ class Material:
         shear: The shear modulus, which is half the paper's mu.
         density: Mass per volume.
         rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
+        attenuation: A quality factor that holds over a band of frequencies.
     """
 
     lam: Value
@@ -52,8 +54,13 @@ class Material:
     density: Value = 1.0
     _: KW_ONLY
     rayleigh: tuple[Value, Value] = (0.0, 0.0)
+    attenuation: Attenuation | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.attenuation, Attenuation | None):
+            raise TypeError(
+                f"attenuation must be sewave.Attenuation(Q, band), got {self.attenuation!r}"
+            )
         if not isinstance(self.rayleigh, tuple | list) or len(self.rayleigh) != 2:
             raise TypeError(f"rayleigh must be a pair (alpha, beta), got {self.rayleigh!r}")
         values = common_values(self)
@@ -73,7 +80,8 @@ class Material:
             sheet = isinstance(self, PlaneStress)
         return (
             f"Material({moduli}{', plane stress' * sheet}, density={shown(self.density)}, "
-            f"rayleigh=({', '.join(map(shown, self.rayleigh))}))"
+            f"rayleigh=({', '.join(map(shown, self.rayleigh))})"
+            f"{f', Q={self.attenuation.Q}' if self.attenuation else ''})"
         )
 
     @classmethod
@@ -85,6 +93,7 @@ class Material:
         *,
         plane_stress: bool = False,
         rayleigh: tuple[Value, Value] = (0.0, 0.0),
+        attenuation: Attenuation | None = None,
     ) -> "Material":
         """Make a material from Young's modulus and Poisson's ratio; in 2D, plane strain."""
         _check_scalars(E=E, nu=nu)
@@ -97,7 +106,7 @@ class Material:
             raise ValueError("nu = 0.5 is incompressible, so lam is infinite: use nu < 0.5")
         lam = E * nu / ((1 + nu) * (1 - nu if plane_stress else 1 - 2 * nu))
         kind = PlaneStress if plane_stress else cls
-        return kind(lam, E / (2 * (1 + nu)), density, rayleigh=rayleigh)
+        return kind(lam, E / (2 * (1 + nu)), density, rayleigh=rayleigh, attenuation=attenuation)
 
     @classmethod
     def from_speeds(
@@ -107,6 +116,7 @@ class Material:
         density: Value = 1.0,
         *,
         rayleigh: tuple[Value, Value] = (0.0, 0.0),
+        attenuation: Attenuation | None = None,
     ) -> "Material":
         """Make a material from the speeds of its pressure and shear waves."""
         _check_scalars(vp=vp, vs=vs, density=density)
@@ -114,7 +124,13 @@ class Material:
             raise ValueError(
                 f"material is not positive definite: it needs vp > vs > 0, got vp = {vp}, vs = {vs}"
             )
-        return cls(density * (vp**2 - 2 * vs**2), density * vs**2, density, rayleigh=rayleigh)
+        return cls(
+            density * (vp**2 - 2 * vs**2),
+            density * vs**2,
+            density,
+            rayleigh=rayleigh,
+            attenuation=attenuation,
+        )
 
     @staticmethod
     def from_stiffness(
@@ -124,6 +140,7 @@ class Material:
         *,
         plane_stress: bool = False,
         rayleigh: tuple[Value, Value] = (0.0, 0.0),
+        attenuation: Attenuation | None = None,
     ) -> "Material":
         """Make an anisotropic material from its stiffness in Voigt's notation.
 
@@ -136,6 +153,7 @@ class Material:
                 angle in radians turns them about z, from x towards y.
             plane_stress: Whether a 2D mesh is a thin sheet.
             rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
+            attenuation: One quality factor for all waves.
         """
         given = _as_matrix("C", C, (3, 6))
         rows = range(len(given))
@@ -156,6 +174,7 @@ class Material:
             None,
             density,
             rayleigh=rayleigh,
+            attenuation=attenuation,
             own=own,
             stiffness=voigt.condensed(turned) if plane_stress and len(own) == 6 else turned,
             plane_stress=plane_stress,
@@ -172,6 +191,7 @@ class Material:
         *,
         plane_stress: bool = False,
         rayleigh: tuple[Value, Value] = (0.0, 0.0),
+        attenuation: Attenuation | None = None,
     ) -> "Material":
         """Make an orthotropic material from its engineering constants.
 
@@ -184,6 +204,7 @@ class Material:
             axes: The directions 1, 2 and 3, as for `from_stiffness`.
             plane_stress: Whether a 2D mesh is a thin sheet, when all nine constants are given.
             rayleigh: (alpha, beta) of the damping matrix alpha M + beta K.
+            attenuation: One quality factor for all waves.
         """
         young, ratios, shears = _as_list(E), _as_list(nu), _as_list(G)
         dim = len(young)
@@ -207,7 +228,9 @@ class Material:
         for k, shear in enumerate(reversed(shears), dim):
             C[k][k] = shear
         sheet = plane_stress or dim == 2
-        return Material.from_stiffness(C, density, axes, plane_stress=sheet, rayleigh=rayleigh)
+        return Material.from_stiffness(
+            C, density, axes, plane_stress=sheet, rayleigh=rayleigh, attenuation=attenuation
+        )
 
 
 class PlaneStress(Material):

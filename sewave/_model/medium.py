@@ -15,6 +15,7 @@ from sewave._base.errors import warn_of_input
 from sewave._base.jit import Tabulator
 from sewave._mesh.parts import owned_cells
 from sewave._model import voigt
+from sewave._model.attenuation import Solids
 from sewave._model.expressions import terminals
 
 TOLERANCE = 1e-6  # of symmetry and of right angles, so that rounded data pass
@@ -39,6 +40,9 @@ class Medium:
         most: The same for the fastest.
         asymmetry: How far a stiffness that was given as fields is from symmetric.
         skewness: How far axes that were given as fields are from orthonormal.
+        solids: The memory of any attenuation.
+        losses: For each of its K_j, the shares of the P and the S modulus that K_j has.
+        bulk_loss: If Qp and Qs differ, the loss in pure compression, which must not be negative.
     """
 
     density: Expr
@@ -53,6 +57,29 @@ class Medium:
     most: Expr | None = None
     asymmetry: Expr | None = None
     skewness: Expr | None = None
+    solids: Solids | None = None
+    losses: tuple[tuple[Expr, Expr], ...] = ()
+    bulk_loss: Expr | None = None
+
+    def relaxing(self) -> list["Medium"]:
+        """Return a medium with the moduli of each K_j; see `Solids`."""
+        media = []
+        for pressure, shear in self.losses:
+            if self.stiffness is not None:
+                media.append(Medium(self.density, stiffness=shear * self.stiffness))
+                continue
+            lam = None
+            if self.lam is not None:
+                lam = pressure * (self.lam + 2 * self.shear) - 2 * shear * self.shear
+            media.append(Medium(self.density, lam=lam, shear=shear * self.shear))
+        return media
+
+    def moduli(self) -> list[Expr]:
+        """Return [shear], [lam, shear], or the lower triangle of `stiffness` row by row."""
+        if self.stiffness is None:
+            return [self.shear] if self.lam is None else [self.lam, self.shear]
+        size = self.stiffness.ufl_shape[0]
+        return [self.stiffness[i, j] for i in range(size) for j in range(i + 1)]
 
     def stress(self, w: Expr) -> Expr:
         """Return the stress of a displacement: a matrix, or a vector in a scalar medium."""
@@ -66,8 +93,8 @@ class Medium:
         strain = ufl.sym(ufl.grad(w))
         return self.lam * ufl.div(w) * ufl.Identity(len(w)) + 2 * self.shear * strain
 
-    def von_mises(self, w: Expr) -> Expr:
-        """Return the von Mises stress, with the stress zz of plane strain."""
+    def von_mises(self, w: Expr, s: Expr) -> Expr:
+        """Return the von Mises stress of w's stress s, with the stress zz of plane strain."""
         if self.stiffness is None and self.lam is None:
             raise ValueError(
                 "a scalar problem has no von Mises stress, since it may be a bar or a shear wave: "
@@ -78,7 +105,6 @@ class Medium:
                 "a 3 x 3 stiffness does not give the stress zz, so von Mises stress takes it as "
                 "zero: confirm that with plane_stress=True, or give all 6 x 6 for plane strain"
             )
-        s = self.stress(w)
         xx, yy, zz = s[0, 0], s[1, 1], s[2, 2] if len(w) == 3 else 0
         if self.lateral is not None:
             zz = ufl.inner(self.lateral, ufl.div(w) if self.stiffness is None else _strains(w))
@@ -184,6 +210,11 @@ def check_ranges(given: Mapping[str, ArrayLike], dim: int, where: str = "") -> N
         raise ValueError(f"density{where} must be positive, got {np.min(values['density']):g}")
     if np.any(values.get("alpha", 0) < 0) or np.any(values.get("beta", 0) < 0):
         raise ValueError(f"rayleigh damping{where} must not be negative")
+    if np.any(values.get("bulk_loss", 0) < 0):
+        raise ValueError(
+            f"Qp is too high for Qs in the material{where}, which would gain energy in "
+            f"compression: Qp / Qs may be at most {dim / (2 * dim - 2):g} (vp / vs)^2"
+        )
 
 
 def _varies_in_a_cell(leaf: Expr) -> bool:

@@ -15,8 +15,9 @@ from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator
 from sewave._base.parallel import comm_of, together
 from sewave._model.equation import Equation
-from sewave._model.evaluation import Evaluator
-from sewave._model.expressions import scalars_of, terminals
+from sewave._model.evaluation import Evaluator, evaluate
+from sewave._model.expressions import depends_on, is_zero, scalars_of, terminals
+from sewave._model.products import separate
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,11 @@ class Motion:
             if self._pieces[j].component == self._pieces[k].component
         ]
         self._x = space.tabulate_dof_coordinates()[:, : equation.dim]
-        self._fields = [each.symbol for each in equation.fields]
+        self._fields = [
+            each.symbol
+            for each in equation.fields
+            if any(depends_on(value, [each.symbol]) for value in equation.prescribed)
+        ]
         with together(comm_of(equation.mesh)):
             self._fixed = [self._at_nodes(piece) for piece in self._pieces]
         self._evaluators: dict[int, list[Evaluator]] = {}
@@ -76,6 +81,22 @@ class Motion:
         if derivative == 0 and self._meetings:
             self._refuse_conflicts(found, inputs)
         return held
+
+    def separated(self) -> dict[Expr, Array] | None:
+        """Return the held rows as {factor in time: values}, or None if they are no such sum."""
+        if not self.moving:
+            return {}
+        scalars = [scalars_of(piece.value)[0] for piece in self._pieces]
+        products = separate(scalars, self._equation.kinds)
+        if products is None:
+            return None
+        found = {time: np.zeros(len(self.rows)) for terms in products for time, _ in terms}
+        for places, fixed, terms in zip(self._places, self._fixed, products, strict=True):
+            for values in found.values():  # where supports meet, the last one counts
+                values[places] = 0.0
+            for (time, _), space in terms.items():
+                found[time][places] = evaluate([ufl.as_ufl(space)], fixed)[0].ravel()
+        return {time: values for time, values in found.items() if not is_zero(time)}
 
     def check(self) -> None:
         """Refuse supports that disagree where they meet, going by many times. Collective."""

@@ -1,6 +1,7 @@
 """The user's statement of a problem, checked and turned into an `Equation`."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from types import EllipsisType
 from typing import Any
@@ -9,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
-from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
 from sewave._base.checks import integer, one_of
@@ -18,35 +18,38 @@ from sewave._base.errors import warn_of_input
 from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
 from sewave._mesh.points import is_simplex
+from sewave._mesh.spaces import new_function
+from sewave._model.attachments import Mass, Spring, read_attachments
 from sewave._model.boundary import Boundary, Key, Selection, layer_profile
-from sewave._model.conditions import point_sources, read_supports, read_tractions
+from sewave._model.conditions import point_sources, read_periodic, read_supports, read_tractions
 from sewave._model.description import describe
+from sewave._model.doubts import raise_doubts
 from sewave._model.equation import (
+    STATIC,
     Data,
     Equation,
     FieldInput,
     InitialValues,
+    Period,
     Sampled,
     lagrange_space,
 )
-from sewave._model.expressions import (
-    as_vector,
-    dependence,
-    depends_on,
-    scalars_of,
-    terminals,
-)
+from sewave._model.expressions import as_vector, dependence, is_zero, scalars_of, terminals
 from sewave._model.material import Material
-from sewave._model.motion import Motion
+from sewave._model.modal import Modal
 from sewave._model.regions import medium_of
 from sewave._model.sources import MomentTensor, PointForce, RandomData
-from sewave._model.stresses import in_own_medium, with_sign
-from sewave._model.terms import Terms, is_function
-from sewave._model.walk import expressions_in
-from sewave._noise.random_field import RandomField, warn_if_aliased
-from sewave._noise.recorded import MOTIONS, RecordedMotion
+from sewave._model.stresses import in_own_medium, whole_stress, with_sign
+from sewave._model.terms import Terms, is_function, variables_in
+from sewave._model.velocity import split_viscosity
+from sewave._model.walk import expressions_in, replaced
+from sewave._noise.path import FIELDS, VARIABLES
+from sewave._noise.random_field import RandomField
+from sewave._noise.variable import law_of
 
-Term = Callable[[Any, Any], object]
+StateFunction = Callable[[Any, Any], object] | Callable[[Any, Any, Any], object]
+
+_DERIVED = ("mesh", "space", "mass", "stiffness", "damping", "modes")
 
 
 class Problem(Summarised):
@@ -55,16 +58,31 @@ class Problem(Summarised):
     All ranks that hold the mesh construct it together. Its terms may hold Functions and Constants,
     which each run copies when it starts.
 
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+        >>> material = sewave.Material(lam=1.0, shear=0.5)
+        >>> problem = sewave.Problem(
+        ...     mesh,
+        ...     material,
+        ...     drift=lambda u, v, t: -ufl.dot(v, v) * v,
+        ...     diffusion=lambda u, t: ufl.as_vector([1.0, ufl.sin(u[0])]),
+        ... )
+        >>> problem.modes
+        1
+
     Args:
         domain: A DOLFINx mesh, or a `Domain` for named regions and boundaries.
         material: One `Material`, or one for each region by name or number.
         drift: `drift(u, t)` returns F as a UFL vector. It may use grad u, x, signals and random
-            fields. `t` is UFL too.
+            fields. `t` is UFL too. With three parameters it is `drift(u, v, t)`.
         diffusion: `diffusion(u, t)` returns G: a vector for one Wiener process, a scalar for one
             in each direction, or a matrix of shape (d, modes). For a scalar problem, a vector has
-            an entry for each process.
+            an entry for each process. It too may be a function of (u, v, t).
+        extra_stress: `extra_stress(u, t)` returns what adds to the linear stress, shaped like
+            grad u. It is taken in weak form, so it can state large deflections.
         u0: The initial displacement: UFL, a Function, a callable of x as for
             `Function.interpolate`, or `RandomData`. On a support it takes the support's value.
+            "static" is the equilibrium under the loads at t = 0.
         v0: The initial velocity, likewise.
         projection: How the data enter the space: "ritz" (the paper's: Ritz for u0, L2 for v0),
             "l2" or "interpolate". With "ritz" and no u0, a body whose supports start displaced
@@ -76,6 +94,7 @@ class Problem(Summarised):
             list the rest is traction-free.
         supports: For each boundary or named point, the value of each component of u, or None to
             leave it free; or a function of t that returns those. Values may depend on x.
+            "roller" holds only the motion along the normal of a flat side.
         absorbing: The boundaries with dashpots. `True` is all that no other argument names.
         layer: The thickness of the part of the mesh, along the absorbing sides, that damps waves.
         free: Traction-free boundaries to leave out of `clamped=True` or `absorbing=True`.
@@ -86,14 +105,17 @@ class Problem(Summarised):
         scalar: Give u one component, with the stress shear * grad u. Its terms are then scalars.
         spectral: Integrate at the Gauss-Lobatto nodes, which makes the mass diagonal. It needs
             intervals, quadrilaterals or hexahedra, and a degree of at most 8.
+        attachments: `Mass`es and `Spring`s.
+        periodic: Pairs of sides on which u is the same. One's nodes are the other's, shifted.
+        basis: A `Modal`, to run on the lowest modes in place of all unknowns.
 
     Attributes:
         mesh: The DOLFINx mesh.
         space: The function space of u and v.
-        mass: The UFL bilinear form of M.
+        mass: The UFL bilinear form of M. It and the next two lack attachments at points.
         stiffness: The UFL bilinear form of K.
         damping: The UFL bilinear form of C, or None.
-        bcs: DOLFINx boundary conditions of zero, on all that is clamped or supported.
+        bcs: DOLFINx boundary conditions of zero, on each component that is clamped or supported.
         modes: The number of Wiener processes.
     """
 
@@ -102,8 +124,9 @@ class Problem(Summarised):
         domain: Mesh | Domain,
         material: Material | Mapping[Any, Material],
         *,
-        drift: Term | None = None,
-        diffusion: Term | None = None,
+        drift: StateFunction | None = None,
+        diffusion: StateFunction | None = None,
+        extra_stress: StateFunction | None = None,
         u0: object = None,
         v0: object = None,
         projection: str = "ritz",
@@ -119,7 +142,12 @@ class Problem(Summarised):
         base_acceleration: object = None,
         scalar: bool = False,
         spectral: bool = False,
+        attachments: Sequence[Mass | Spring] = (),
+        periodic: Sequence[tuple[Key, Key]] = (),
+        basis: Modal | None = None,
     ) -> None:
+        if not isinstance(basis, Modal | None):
+            raise TypeError(f"basis must be sewave.Modal(...) or None, got {basis!r}")
         domain = _as_domain(domain, scalar)
         mesh, degree = domain.mesh, integer("degree", degree)
         shape = () if scalar else (mesh.topology.dim,)
@@ -127,6 +155,7 @@ class Problem(Summarised):
         quadrature_degree = _quadrature(mesh, degree, quadrature_degree, spectral)
         space = lagrange_space(mesh, degree, shape)
         medium = medium_of(domain, material, bool(scalar))
+        pairs = read_periodic(periodic)
         boundary = Boundary(
             domain,
             {
@@ -135,6 +164,7 @@ class Problem(Summarised):
                 "clamped": supports is None if isinstance(clamped, EllipsisType) else clamped,
                 "tractions": _boundaries_of("tractions", tractions),
                 "supports": _boundaries_of("supports", supports),
+                "periodic": [side for pair in pairs for side in pair],
             },
         )
         dashpots, profile = boundary.facets("absorbing"), None
@@ -145,6 +175,7 @@ class Problem(Summarised):
         terms, zero = Terms(space), ufl.zero(size)
         F = zero if drift is None else as_vector("drift", terms.of_state("drift", drift), size)
         G = zero if diffusion is None else terms.of_state("diffusion", diffusion)
+        stress = _extra_stress(terms, extra_stress)
         base = None
         if base_acceleration is not None:
             name = "base_acceleration"
@@ -163,6 +194,8 @@ class Problem(Summarised):
             spectral=bool(spectral),
             medium=medium,
             u=terms.u,
+            v=terms.v,
+            domain=domain,
             clock=terms.clock,
             drift=F,
             diffusion=_as_matrix(G, size),
@@ -178,18 +211,31 @@ class Problem(Summarised):
                 one_of("projection", projection, ("ritz", "l2", "interpolate")),
             ),
             fields=(),
+            extra_stress=stress,
+            attachments=read_attachments(domain, boundary, space, attachments),
+            periodic=tuple(Period(repr(pair), *map(boundary.side, pair)) for pair in pairs),
+            basis=basis,
         )
-        self._equation = equation = dataclasses.replace(equation, fields=_random_fields(equation))
+        equation = _with_viscosity(_with_random_fields(equation, terms))
         equation.check()
-        _check_supports(equation)
-        _check_jumps(equation)
-        _check_roughness(equation)
-        _check_degree(equation)
-        _check_base_records(equation)
-        self.mesh, self.space, self.modes = mesh, space, equation.modes
-        self.mass, self.stiffness = equation.mass, equation.stiffness
-        self.damping, self.bcs = equation.damping, list(equation.bcs)
+        raise_doubts(equation)
+        self.mesh = mesh
+        self.space = space
+        self.modes = equation.modes
+        self.mass = equation.form("mass")
+        self.stiffness = equation.form("stiffness")
+        self.damping = equation.form("damping")
+        self.bcs = list(equation.bcs)
         self._described = describe(equation, domain, material, boundary)
+        self._equation = equation
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_equation" in vars(self) and type(self) is Problem:
+            if name in _DERIVED:
+                raise AttributeError(f"problem.{name} cannot be changed: state a new Problem")
+            if name in inspect.signature(Problem).parameters:
+                warn_of_input(f"setting problem.{name} changes no run: state a new Problem")
+        super().__setattr__(name, value)
 
     def _summary(self) -> Summary:
         return self._described
@@ -197,9 +243,10 @@ class Problem(Summarised):
     def stress(self, u: Expr) -> Expr:
         """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar.
 
-        In a random medium, use it in `quantities` or on the u of a `solve`, which know the sample.
+        It includes any `extra_stress`. In a random medium, use it in `quantities` or on the u of a
+        `solve`, which know the sample.
         """
-        return in_own_medium(self._equation.medium.stress(u), u, self._equation)
+        return in_own_medium(whole_stress(self._equation, u), u, self._equation)
 
     def von_mises(self, u: Expr, signed: bool = False) -> Expr:
         """Return the von Mises stress, as UFL. In plane strain it counts the stress along z.
@@ -207,10 +254,12 @@ class Problem(Summarised):
         With `signed` it is negative in compression, as counting fatigue cycles needs. The sign is
         that of the trace of `stress(u)` or, in nearly pure shear, that of the largest shear.
         """
-        medium = self._equation.medium
-        value = medium.von_mises(u)
+        stress = whole_stress(self._equation, u)
+        if self._equation.extra_stress is not None and u.ufl_shape:
+            stress = ufl.sym(stress)
+        value = self._equation.medium.von_mises(u, stress)
         if signed:
-            value = with_sign(value, medium.stress(u))
+            value = with_sign(value, stress)
         return in_own_medium(value, u, self._equation)
 
 
@@ -289,63 +338,45 @@ def _as_matrix(G: Expr, size: int) -> Expr:
 def _as_data(name: str, data: Any, shape: tuple[int, ...]) -> Data:
     if data is None or isinstance(data, RandomData):
         return data
+    if isinstance(data, str) and name == "u0":
+        one_of(name, data, [STATIC])
+        return STATIC
     if is_function(data):
         return Sampled(data)
     return as_vector(name, data, *shape) if shape else as_vector(name, data, 1)[0]
 
 
-def _random_fields(equation: Equation) -> tuple[FieldInput, ...]:
+def _with_random_fields(equation: Equation, terms: Terms) -> Equation:
+    """Return the equation with an input for each random field and each random variable."""
     leaves = {leaf for part in expressions_in(equation) for leaf in terminals(part)}
     fields = sorted((f for f in leaves if isinstance(f, RandomField)), key=lambda f: f.count())
-    return tuple(FieldInput(field, field.sampler) for field in fields)
+    inputs = [FieldInput(field, field.sampler, (FIELDS, k)) for k, field in enumerate(fields)]
+
+    # Those of the loads get a field too, so that quantities can use them.
+    variables = variables_in(expressions_in(equation))
+    symbols = {}
+    for law in dict.fromkeys([*terms.laws, *map(law_of, variables)]):
+        symbols[law] = new_function(lagrange_space(equation.mesh, 1, ()), "variable")
+        inputs.append(FieldInput(symbols[law], law.sampler, (VARIABLES, terms.stream_of(law)), law))
+        symbols[law].x.array[:] = inputs[-1].typical
+    equation = replaced(equation, {each: symbols[law_of(each)] for each in variables})
+    return dataclasses.replace(equation, fields=tuple(inputs))
 
 
-def _check_jumps(equation: Equation) -> None:
-    x = ufl.SpatialCoordinate(equation.mesh)
-    parts = expressions_in(equation.medium) if equation.spectral else ()
-    if any(depends_on(c, [x]) for part in parts for c in extract_type(part, ufl.classes.Condition)):
-        warn_of_input(
-            "spectral elements read the material at nodes that cells share, so a jump in a "
-            "conditional of x errs at first order: state it with regions or a DG0 Function"
-        )
+def _with_viscosity(equation: Equation) -> Equation:
+    drift, viscosity = split_viscosity(equation.drift, equation.v, equation.kinds)
+    return dataclasses.replace(equation, drift=drift, viscosity=viscosity)
 
 
-def _check_roughness(equation: Equation) -> None:
-    parts = list(expressions_in(equation.medium))
-    for field in (each.symbol for each in equation.fields):
-        if isinstance(field, RandomField) and any(depends_on(part, [field]) for part in parts):
-            warn_if_aliased(field, equation.degree)
-
-
-def _check_degree(equation: Equation) -> None:
-    order = equation.mesh.ufl_domain().ufl_coordinate_element().degree
-    if equation.degree == 1 < order:
-        warn_of_input(
-            f"the mesh has cells of order {order}, but degree=1 puts no unknowns at their middle "
-            f"nodes, and can be many times too stiff in bending: pass degree={order}"
-        )
-
-
-def _check_base_records(equation: Equation) -> None:
-    base = equation.base_acceleration
-    for use in equation.clock.signals:
-        if base is None or not isinstance(use.signal, RecordedMotion):
-            continue
-        # The derivatives of the record that are used: that of a velocity is an acceleration.
-        used = [k for k, symbol in enumerate(use.symbols) if depends_on(base, [symbol])]
-        if used and use.signal.order + max(used) < 2:
-            warn_of_input(
-                f"base_acceleration takes a record of {MOTIONS[use.signal.order]} for an "
-                "acceleration: read the record of acceleration instead (PEER's .AT2), or "
-                "differentiate this one with ufl.diff(record(t), t)"
-            )
-
-
-def _check_supports(equation: Equation) -> None:
-    motion = Motion(equation)
-    motion.check()
-    if comm_of(equation.mesh).allreduce(len(motion.rows)) == equation.unknowns:
-        warn_of_input(
-            "the problem has no free unknown, since all its nodes are clamped or supported. Refine "
-            "the mesh or raise the degree; an unnamed boundary is clamped unless clamped=False"
-        )
+def _extra_stress(terms: Terms, given: StateFunction | None) -> Expr | None:
+    """Return the user's stress as a matrix with a row for each component of u."""
+    if given is None:
+        return None
+    stress, shape = terms.of_state("extra_stress", given), ufl.grad(terms.u).ufl_shape
+    if shape == (1,) and stress.ufl_shape == ():
+        stress = ufl.as_vector([stress])
+    if stress.ufl_shape != shape:
+        raise ValueError(f"extra_stress must have grad u's shape {shape}, got {stress.ufl_shape}")
+    if is_zero(stress):
+        return None
+    return stress if len(shape) == 2 else ufl.as_matrix([list(stress)])

@@ -1,12 +1,12 @@
 """Expressions as sums of products of a factor in time and a factor in space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import ufl
 from ufl import classes as c
 from ufl.core.expr import Expr
 
-from sewave._model.expressions import dependence, post_order
+from sewave._model.expressions import Kinds, dependence, post_order
 
 # A sum of products, as {(factor in time, increment or None): factor in space}.
 Products = dict[tuple[Expr, Expr | None], Expr]
@@ -14,12 +14,12 @@ _ONE = ufl.as_ufl(1)
 _MOST_PRODUCTS = 10_000
 
 
-def separate(scalars: Sequence[Expr], kinds: Mapping[Expr, str]) -> list[Products] | None:
+def separate(scalars: Sequence[Expr], kinds: Kinds) -> list[Products] | None:
     """Write each scalar as a sum of products of time, one increment and space, if all are such.
 
-    `kinds` has "time", "increment" or "field" for each symbol that changes during a run.
+    A signal counts as a factor in time.
     """
-    varies = dependence(scalars, kinds)
+    varies = dependence(scalars, {s: "time" if k == "signal" else k for s, k in kinds.items()})
     if any("field" in varies[scalar] for scalar in scalars):
         return None
 
@@ -29,6 +29,8 @@ def separate(scalars: Sequence[Expr], kinds: Mapping[Expr, str]) -> list[Product
     sums: dict[Expr, Products] = {}
     terms: list[tuple[tuple[Expr, Expr | None], Expr]]
     for node in post_order(scalars, is_factor):
+        if isinstance(node, c.Condition):
+            continue
         if is_factor(node):
             if varies[node] == {"space"}:
                 terms = [((_ONE, None), node)]
@@ -51,6 +53,10 @@ def separate(scalars: Sequence[Expr], kinds: Mapping[Expr, str]) -> list[Product
                 for (t1, w1), x1 in left
                 for (t2, w2), x2 in right
             ]
+        elif isinstance(node, c.Conditional) and varies[node.ufl_operands[0]] <= {"space"}:
+            where, inside, outside = node.ufl_operands
+            terms = [(key, ufl.conditional(where, x, 0)) for key, x in sums[inside].items()]
+            terms += [(key, ufl.conditional(where, 0, x)) for key, x in sums[outside].items()]
         else:
             return None
         sums[node] = {}

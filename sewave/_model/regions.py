@@ -15,6 +15,7 @@ from sewave._base.parallel import comm_of
 from sewave._mesh.domain import Domain
 from sewave._mesh.spaces import function_space, new_function
 from sewave._model import voigt
+from sewave._model.attenuation import Solids, fit, qualities_of
 from sewave._model.material import Anisotropic, Material, PlaneStress, common_values
 from sewave._model.medium import TOLERANCE, Medium, check_ranges
 from sewave._model.voigt import Value, number, numbers
@@ -25,7 +26,7 @@ def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scala
     dim = domain.mesh.topology.dim
     by_region = dict(material) if isinstance(material, Mapping) else {None: material}
     general = any(isinstance(each, Anisotropic) for each in by_region.values())
-    rows = []
+    rows: list[dict[str, Value]] = []
     for key, each in by_region.items():
         where = "" if key is None else f" of region {key!r}"
         _check_fit(each, dim, scalar, where)
@@ -38,6 +39,7 @@ def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scala
     if not general and not scalar and any(sheets):
         for row, sheet in zip(rows, sheets, strict=True):
             row["lateral"] = 0.0 if sheet else row["lam"]
+    solids = _add_losses(rows, list(by_region.values()), dim, general or scalar)
 
     # What is zero everywhere stays out of the forms.
     names = dict.fromkeys(name for row in rows for name in row)
@@ -45,10 +47,12 @@ def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scala
     columns = {n: c for n, c in columns.items() if n == "lam" or any(map(number, c))}
     region = _region_numbers(domain, by_region) if isinstance(material, Mapping) else None
     fields = _as_fields(domain, columns, region)
+    count = len(solids.instant) if solids else 0
+    losses = tuple((fields.pop(f"P{j}", 0), fields.pop(f"S{j}", 0)) for j in range(count))
     if not general:
         if dim == 2 and not scalar and not any(sheets):
             fields["lateral"] = fields["lam"]
-        return Medium(**fields)
+        return Medium(solids=solids, losses=losses, **fields)
 
     strains = range(len(voigt.PAIRS[dim]))
     upper = {(a, b): fields.pop(f"C{a}{b}", 0) for a in strains for b in strains[a:]}
@@ -59,7 +63,31 @@ def medium_of(domain: Domain, material: Material | Mapping[Any, Material], scala
         isinstance(each, Anisotropic) and len(each.own) == 3 and not each.plane_stress
         for each in by_region.values()
     )
-    return Medium(stiffness=stiffness, lateral_unknown=unknown, **fields)
+    return Medium(
+        stiffness=stiffness, lateral_unknown=unknown, solids=solids, losses=losses, **fields
+    )
+
+
+def _add_losses(
+    rows: list[dict[str, Value]], materials: list[Material], dim: int, one_modulus: bool
+) -> Solids | None:
+    """Give each region's row its shares of the solids' moduli, and return the solids."""
+    attenuations = [material.attenuation for material in materials]
+    if not any(attenuations):
+        return None
+    solids, shares = fit(attenuations)
+    for row, attenuation, (pressure, shear) in zip(rows, attenuations, shares, strict=True):
+        row |= {f"P{j}": share for j, share in enumerate(pressure.tolist())}
+        row |= {f"S{j}": share for j, share in enumerate(shear.tolist())}
+        Qp, Qs = qualities_of(attenuation) if attenuation else (1.0, 1.0)
+        if Qp == Qs:
+            continue
+        if not one_modulus:
+            along = row["lam"] + 2 * row["shear"]
+            row["bulk_loss"] = along / Qp - (2 - 2 / dim) * row["shear"] / Qs * (1 - TOLERANCE)
+        elif "shear" not in row:
+            raise ValueError("where any material is anisotropic, each takes one Q, not (Qp, Qs)")
+    return solids
 
 
 def _check_fit(material: object, dim: int, scalar: bool, where: str) -> None:

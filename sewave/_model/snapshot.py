@@ -13,6 +13,7 @@ from sewave._model.equation import Equation, lagrange_space
 from sewave._model.expressions import terminals
 from sewave._model.walk import expressions_in, replaced
 from sewave._noise.random_field import RandomField
+from sewave._noise.variable import RandomVariable, law_of
 
 Item = TypeVar("Item", Expr, ufl.Form)
 Datum: TypeAlias = fem.Function | fem.Constant
@@ -36,6 +37,11 @@ class Snapshot:
 
     def bind(self, item: Item, keep: list[Expr] | None = None) -> Item:
         """Return more of the user's UFL in terms of the copies. The symbols in `keep` stay."""
+        fields = {each.law: each.symbol for each in self.equation.fields}
+        variables = {leaf for leaf in terminals(item) if isinstance(leaf, RandomVariable)}
+        if any(law_of(each) not in fields for each in variables):
+            raise ValueError("a RandomVariable that is recorded must be one of the Problem's own")
+        item = ufl.replace(item, {each: fields[law_of(each)] for each in variables})
         own = {*(keep or ()), *self._copies.values()}
         self._copy([leaf for leaf in terminals(item) if leaf not in own])
         return ufl.replace(item, self._copies)
@@ -44,6 +50,13 @@ class Snapshot:
         """Return what a symbol is a copy of, or else itself."""
         return next((old for old, new in self._copies.items() if new is symbol), symbol)
 
+    def data(self) -> bytes:
+        """Return the values of all the user's Functions and Constants."""
+        symbols = self._original.kinds
+        return b"".join(
+            _values(new).tobytes() for old, new in self._copies.items() if old not in symbols
+        )
+
     def is_of(self, equation: Equation) -> bool:
         """Tell whether this is a copy of `equation`, with the data that it has now."""
         return equation is self._original and not self.outdated()
@@ -51,7 +64,7 @@ class Snapshot:
     def outdated(self) -> bool:
         """Tell whether any of the user's data has changed since it was copied."""
         equation = self._original
-        symbols = {equation.u, *equation.clock.symbols, *(f.symbol for f in equation.fields)}
+        symbols = equation.kinds
         changed = any(
             not np.array_equal(_values(old), _values(new))
             for old, new in self._copies.items()

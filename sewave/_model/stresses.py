@@ -9,10 +9,30 @@ from ufl.core.expr import Expr
 
 from sewave._base.errors import warn_of_input
 from sewave._model.equation import Equation
-from sewave._model.expressions import terminals
+from sewave._model.expressions import depends_on, terminals
+from sewave._noise.variable import Law
 
 _SAMPLES: weakref.WeakKeyDictionary[fem.Function, dict[Expr, Expr]] = weakref.WeakKeyDictionary()
 _SHEARED = 0.1  # a trace below this share of the von Mises stress may be the mesh's error
+
+
+def whole_stress(equation: Equation, u: Expr) -> Expr:
+    """Return the linear stress plus the extra one."""
+    linear, extra = equation.medium.stress(u), equation.extra_stress
+    if extra is None:
+        return linear
+    variables = {each.law: each.symbol for each in equation.fields}
+    symbols = {equation.u: u}
+    for use in equation.clock.signals:
+        if isinstance(use.signal, Law):
+            symbols[use.symbols[0]] = variables[use.signal]
+    extra = ufl.replace(extra, symbols)
+    if depends_on(extra, [equation.v, *equation.clock.symbols]):
+        raise ValueError(
+            "the extra_stress depends on t or v, which problem.stress(u) is not given: write the "
+            "stress out in the quantity"
+        )
+    return linear + (extra if u.ufl_shape else extra[0, :])
 
 
 def with_sign(size: Expr, stress: Expr) -> Expr:
@@ -38,7 +58,7 @@ def remember_sample(u: fem.Function, fields: dict[Expr, Expr]) -> None:
 
 def in_own_medium(stress: Expr, u: Expr, equation: Equation) -> Expr:
     """Return a stress of `u` with the random fields of its sample, if it is known."""
-    if not equation.random_medium:
+    if not equation.holds_random_field([stress]):
         return stress
     functions = [leaf for leaf in terminals(u) if isinstance(leaf, fem.Function)]
     if samples := [_SAMPLES[function] for function in functions if function in _SAMPLES]:

@@ -1,8 +1,8 @@
-"""Calling the user's functions of u and t on symbols, and refusing what would mislead."""
+"""Calling the user's functions of u, v and t on symbols, and refusing what would mislead."""
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import ufl
@@ -22,11 +22,13 @@ from sewave._model.expressions import (
     is_zero,
     terminals,
 )
-from sewave._noise.signals import RandomSignal, SignalValue
+from sewave._noise.signals import RandomSignal, Signal, SignalValue
+from sewave._noise.variable import Law, RandomVariable, law_of
 
 _VELOCITIES = {"v", "vel", "velocity", "ut", "u_t", "udot", "u_dot", "du", "dudt", "du_dt"}
 _NO_X = "For the position, use ufl.SpatialCoordinate(mesh)"
-_NO_VELOCITY = "it cannot depend on the velocity. For damping, give the Material rayleigh="
+_FOR_VELOCITY = "for the velocity, write a function of (u, v, t)"
+_STATES = {"u", "displacement", "disp", *_VELOCITIES}
 
 
 class _Time(fem.Constant):
@@ -55,21 +57,42 @@ class Terms:
 
     Attributes:
         u: The symbol of the displacement.
+        v: That of the velocity.
         clock: The symbols of the time, and of the signals read so far.
+        laws: Those of the random variables read so far.
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.u = _Displacement(space, new_function(space).x, name="u")
+        self.v = _Displacement(space, new_function(space).x, name="v")
+        self.laws: list[Law] = []
         self._time = _Time(space.mesh, 0.0)
         self.clock = Clock(self._time, ufl.variable(self._time))
 
-    def of_state(self, name: str, term: Callable[[Any, Any], object]) -> Expr:
-        """Return `term(u, t)`."""
+    def of_state(self, name: str, term: Callable[..., object]) -> Expr:
+        """Return `term(u, t)` or, if it needs three arguments, `term(u, v, t)`."""
+        usage = f"{name} must be a function of (u, t) or of (u, v, t) that returns UFL"
         if not is_function(term):
-            raise TypeError(f"{name} must be a function of (u, t) that returns UFL")
-        second = _parameters(term)[1:2]
-        misnamed = bool(second) and second[0].lower() in _VELOCITIES
-        mistake = f"{name} takes (u, t), so its {''.join(second)!r} is the time: {_NO_VELOCITY}"
+            raise TypeError(usage)
+        parameters = _parameters(term)
+        if _takes(term, 2):
+            value = self._without_velocity(name, term)
+        elif not _takes(term, 3):
+            raise TypeError(f"{usage}, but it takes ({', '.join(parameters)})")
+        elif parameters[1:2] in (["t"], ["time"], ["x"]):
+            raise ValueError(f"{name} takes (u, v, t), so its {parameters[1]!r} is the velocity")
+        else:
+            value = self.read(name, self._call(name, term, self.u, self.v, self.clock.t))
+        if parameters[:1] in (["t"], ["time"], ["x"]) and depends_on(value, [self.u]):
+            message = f"{name} takes (u, t), so its {parameters[0]!r} is the displacement. {_NO_X}"
+            warn_of_input(message)
+        self._check_derivatives(name, value)
+        return value
+
+    def _without_velocity(self, name: str, term: Callable[..., object]) -> Expr:
+        second = "".join(_parameters(term)[1:2])
+        misnamed = second.lower() in _VELOCITIES
+        mistake = f"{name} takes (u, t), so its {second!r} is the time: {_FOR_VELOCITY}"
         try:
             value = self._call(name, term, self.u, self.clock.t)
         except Exception as error:
@@ -79,23 +102,35 @@ class Terms:
         value = self.read(name, value)
         if misnamed and depends_on(value, [self._time]):
             raise ValueError(mistake)
-        first = _parameters(term)[:1]
-        if first in (["t"], ["time"], ["x"]) and depends_on(value, [self.u]):
-            message = f"{name} takes (u, t), so its {first[0]!r} is the displacement. {_NO_X}"
-            warn_of_input(message)
+        return value
+
+    def _check_derivatives(self, name: str, value: Expr) -> None:
         degree = self.u.ufl_element().embedded_subdegree
-        if (order := derivative_order(value, self.u)) > degree:
+        order = max(derivative_order(value, self.u), derivative_order(value, self.v))
+        advice = "For the divergence of a stress, give that stress as extra_stress="
+        if order > degree:
             raise ValueError(
                 f"{name} holds derivatives of u of order {order}, which vanish at degree {degree}: "
-                "second derivatives need degree=2 or more, and are then taken cell by cell"
+                f"second derivatives need degree=2 or more. {advice}"
             )
-        return value
+        if order > 1:
+            warn_of_input(
+                f"{name} holds second derivatives of u. They are taken cell by cell, which leaves "
+                f"out the jumps between cells and does not converge to the weak form. {advice}"
+            )
 
     def at_time(self, name: str, term: Any) -> Any:
         """Return `term(t)`, or a `term` that is no function, for `read`."""
         if not is_function(term):
             return term
-        if _parameters(term)[:1] == ["x"]:
+        parameters = _parameters(term)
+        if not _takes(term, 1):
+            raise TypeError(
+                f"{name} must be a value or a function of t alone, but it takes "
+                f"({', '.join(parameters)}). {_NO_X}"
+            )
+        refuse_state_for_time(name, term)
+        if parameters[:1] == ["x"]:
             warn_of_input(f"{name} takes t, so its 'x' is the time. {_NO_X}")
         return self._call(name, term, self.clock.t)
 
@@ -107,9 +142,19 @@ class Terms:
             calls.sort(key=lambda call: call.count())
             symbols = {call: self._signal_symbol(name, call) for call in calls}
             expression = ufl.replace(expression, symbols)
+        if variables := variables_in([expression]):
+            symbols = {each: self._variable_symbol(law_of(each)) for each in variables}
+            expression = ufl.replace(expression, symbols)
         if extract_type(expression, ufl.classes.VariableDerivative):
-            expression = map_expr_dag(_TimeDerivatives(name, self.u, self.clock), expression)
+            derivatives = _TimeDerivatives(name, [self.u, self.v], self.clock)
+            expression = map_expr_dag(derivatives, expression)
         return expression
+
+    def stream_of(self, law: Law) -> int:
+        """Return the number of a random variable, which is the same wherever it stands."""
+        if law not in self.laws:
+            self.laws.append(law)
+        return self.laws.index(law)
 
     def _call(self, name: str, term: Callable[..., object], *symbols: Expr) -> object:
         frozen = ValueError(
@@ -125,7 +170,9 @@ class Terms:
         if self._time.taken:
             raise frozen
         if self.u.compared_with is self.clock.t:
-            raise ValueError(f"{name} holds ufl.diff(u, t), which is zero: {_NO_VELOCITY}")
+            raise ValueError(f"{name} holds ufl.diff(u, t), which is zero: {_FOR_VELOCITY}")
+        if self.v.compared_with is self.clock.t:
+            raise ValueError(f"{name} holds ufl.diff(v, t), which is zero: for inertia, use Mass")
         return value
 
     def _signal_symbol(self, name: str, call: SignalValue) -> fem.Constant:
@@ -142,9 +189,21 @@ class Terms:
             if isinstance(signal, RandomSignal)
         )
         stream = list(random).index(id(call.signal)) if id(call.signal) in random else 0
+        return self._new_symbol(call.signal, call.argument, stream)
+
+    def _variable_symbol(self, law: Law) -> fem.Constant:
+        """In a load a variable is a signal that never changes, so that the load still splits."""
+        for use in self.clock.signals:
+            if use.signal is law:
+                return use.symbols[0]
+        return self._new_symbol(law, ufl.zero(), self.stream_of(law))
+
+    def _new_symbol(
+        self, signal: Signal | RandomSignal | Law, argument: Expr, stream: int
+    ) -> fem.Constant:
         symbols = tuple(fem.Constant(self.u.function_space.mesh, 0.0) for _ in range(3))
-        use = SignalInput(call.signal, call.argument, symbols, stream)
-        self.clock = dataclasses.replace(self.clock, signals=(*known, use))
+        use = SignalInput(signal, argument, symbols, stream)
+        self.clock = dataclasses.replace(self.clock, signals=(*self.clock.signals, use))
         return symbols[0]
 
 
@@ -153,18 +212,18 @@ class _TimeDerivatives(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def __init__(self, name: str, u: fem.Function, clock: Clock) -> None:
+    def __init__(self, name: str, state: list[fem.Function], clock: Clock) -> None:
         super().__init__()
-        self._name, self._u, self._clock = name, u, clock
+        self._name, self._state, self._clock = name, state, clock
 
     def variable_derivative(self, node: Expr, f: Expr, variable: Expr) -> Expr:
         if variable != self._clock.t:
             return self.reuse_if_untouched(node, f, variable)
         rate = self._clock.rate(expand_derivatives(f))
-        if depends_on(f, [self._u]):
+        if depends_on(f, self._state):
             cause = f"{self._name} holds ufl.diff(..., t) of u, which takes u for constant"
             if is_zero(rate):
-                raise ValueError(f"{cause} and is zero: {_NO_VELOCITY}")
+                raise ValueError(f"{cause} and is zero: {_FOR_VELOCITY}")
             warn_of_input(cause)
         return rate
 
@@ -172,6 +231,36 @@ class _TimeDerivatives(MultiFunction):
 def is_function(value: object) -> bool:
     """Tell a Python function from UFL, which is callable too."""
     return callable(value) and not isinstance(value, Expr)
+
+
+def variables_in(expressions: Iterable[Expr]) -> list[RandomVariable]:
+    """Return the random variables that occur, in the order that they were made."""
+    leaves = {leaf for expression in expressions for leaf in terminals(expression)}
+    found = [leaf for leaf in leaves if isinstance(leaf, RandomVariable)]
+    return sorted(found, key=lambda leaf: leaf.count())
+
+
+def refuse_state_for_time(name: str, term: Callable[..., object]) -> None:
+    """Refuse a function of t whose parameter is named as if it were u or v."""
+    first = "".join(_parameters(term)[:1])
+    if first.lower() in _STATES:
+        raise ValueError(
+            f"{name} takes t, so its {first!r} is the time: it cannot depend on the motion. For a "
+            "spring or a dashpot use sewave.Spring, and for other forces drift="
+        )
+
+
+def _takes(function: Callable[..., object], count: int) -> bool:
+    """Tell whether a function can be called with this many arguments."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # it does not say
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
 
 
 def _parameters(function: Callable[..., object]) -> list[str]:

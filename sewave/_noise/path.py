@@ -1,14 +1,15 @@
 """Increments of a Brownian path on a uniform grid."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, finite_array, integer, positive
+from sewave._noise.increments import Increments
 
 # Independent random streams of one sample. Stored results depend on these numbers.
-INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V, SIGNALS, FIELDS = range(6)
+INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V, SIGNALS, FIELDS, VARIABLES = range(7)
 
 
 def random_stream(seed: int, index: int, *stream: int) -> np.random.Generator:
@@ -46,7 +47,7 @@ class BrownianPath:
             integer("seed", self.seed, 0)
         self._keep("dW", self.dW)
         self._keep("dZ", self.dZ)
-        self._keep("dY", self._mean_dY() if self.dY is None else self.dY)
+        self._keep("dY", Increments(self.tau, self.dW, self.dZ, self.dY).dY)
 
     def __repr__(self) -> str:
         grid = f"T={self.T}, steps={self.steps}, modes={self.modes}"
@@ -60,12 +61,6 @@ class BrownianPath:
             raise ValueError(f"{name} has shape {array.shape}, but dW has {np.shape(self.dW)}")
         array.flags.writeable = False
         object.__setattr__(self, name, array.view())  # a view cannot be made writeable again
-
-    def _mean_dY(self) -> Array:
-        tau, dW = self.tau, self.dW
-        area = tau * dW - self.dZ
-        H = area / tau - dW / 2
-        return area * dW - tau * (dW**2 / 3 + dW * H + 6 * H**2 / 5 + tau / 15)
 
     @property
     def steps(self) -> int:
@@ -92,26 +87,16 @@ class BrownianPath:
         """
         tau = positive("T", T) / integer("steps", steps)
         rng = random_stream(integer("seed", seed, 0), integer("index", index, 0), INCREMENTS)
-        z1, z2 = rng.standard_normal((integer("modes", modes), steps, 2)).T
-        return cls(T, tau**0.5 * z1, tau**1.5 * (z1 / 2 + z2 / 12**0.5), seed=seed, index=index)
+        normals = rng.standard_normal((integer("modes", modes), steps, 2))
+        drawn = Increments.of_normals(tau, *normals.T)
+        return cls(T, drawn.dW, drawn.dZ, seed=seed, index=index)
 
     def coarsen(self, factor: int) -> "BrownianPath":
         """Return the same path with every `factor` steps joined, exactly, into one."""
         if self.steps % integer("factor", factor):
             raise ValueError(f"steps do not nest: {factor} does not divide {self.steps} steps")
-        dW, dZ, dY = (a.reshape(-1, factor, self.modes) for a in (self.dW, self.dZ, self.dY))
-        W = np.cumsum(dW, axis=1) - dW  # W - W(t_n) and A at the start of each fine step
-        dA = self.tau * (W + dW) - dZ
-        A = np.cumsum(dA, axis=1) - dA
-        offset = self.tau * np.arange(factor)[:, None]
-        return BrownianPath(
-            self.T,
-            dW.sum(axis=1),
-            (dZ + offset * dW).sum(axis=1),
-            dY=(dY + A * dW + W * dZ).sum(axis=1),
-            seed=self.seed,
-            index=self.index,
-        )
+        new = Increments(self.tau, self.dW, self.dZ, self.dY).coarsen(factor)
+        return replace(self, dW=new.dW, dZ=new.dZ, dY=new.dY)
 
     def substep_sum(self) -> "BrownianPath":
         """Return the path with the paper's hat increment in place of dZ.

@@ -1,7 +1,10 @@
 """What a result records of the run that gave it."""
 
+from sewave._base.display import counted
 from sewave._model.equation import Equation
 from sewave._stepping.stepper import Stepper
+from sewave._systems.modal.projection import Projection
+from sewave._systems.modal.system import ModalSystem
 
 Settings = dict[str, str | int | float]
 
@@ -20,7 +23,18 @@ def settings_of(equation: Equation, stepper: Stepper | None = None) -> Settings:
     if stepper is not None:
         grid: Settings = {"T": float(stepper.times[-1]), "steps": stepper.steps}
         settings |= {"scheme": repr(stepper.engine.scheme), **grid}
+        if stepper.engine.single:
+            settings["precision"] = "single"
+        if isinstance(stepper.engine.system, ModalSystem):
+            settings["basis"] = describe_basis(stepper.engine.system.projection)
     return settings
+
+
+def describe_basis(projection: Projection) -> str:
+    """Return what a modal basis holds."""
+    static = len(projection.values) - projection.modes
+    modes = counted(projection.modes, "mode")
+    return f"{modes} and {counted(static, 'static shape')}" if static else modes
 
 
 def run_line(settings: Settings, backend: str, solver: str) -> str:
@@ -28,4 +42,6 @@ def run_line(settings: Settings, backend: str, solver: str) -> str:
     parts = [f"{backend} backend", f"solver {solver}"][: 1 + bool(solver)]
     if settings:
         parts.insert(0, f"{settings['unknowns']:,} unknowns of degree {settings['degree']}")
+    if "basis" in settings:
+        parts[0] += f" on {settings['basis']}"
     return ", ".join([str(settings["scheme"]), *parts] if "scheme" in settings else parts)

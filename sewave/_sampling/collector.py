@@ -56,8 +56,8 @@ class Collector:
                 statistic.add_state(tally, step, state)
             tick()
 
-        paths = self._paths.draw(indices, self._stepper.engine.lanes)
-        histories = self._recorder.run(self._stepper, paths, self._paths.code(), visit)
+        batch = self._paths.draw(indices, self._stepper.engine.lanes)
+        histories = self._recorder.run(self._stepper, batch, visit)
         for statistic in self._statistics:
             statistic.add(tally, histories)
         watch = self._stepper.watch
@@ -82,7 +82,7 @@ class Collector:
             times=self._stepper.times,
             samples=len(tally.samples),
             seed=self._paths.seed,
-            backend=engine.backend.name,
+            backend=engine.system.name,
             fallback=engine.fallback,
             solver=engine.solver,
             settings=settings,

@@ -18,16 +18,21 @@ from sewave._base.parallel import together
 from sewave._mesh.parts import Entities
 from sewave._mesh.spaces import new_function
 from sewave._model.equation import FieldInput, Sampled, Wavelet, lagrange_space
+from sewave._model.modal import Modal, damping_ratios
 from sewave._model.sources import RandomData
 from sewave._noise.path import BrownianPath, random_stream
 from sewave._noise.signals import RandomSignal, Signal
+from sewave._noise.variable import Law
 from sewave._sampling.digest import CELLWISE, GIVEN, SOLVED, Accuracy, Description, Digest, summary
+from sewave._sampling.reactions import VirtualMotions
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.stepper import Stepper
 from sewave._systems.initial import STREAMS, interpolate
+from sewave._systems.modal.system import ModalSystem
 
 _PROBED_PATHS = 32
 _DRAWN = Accuracy(1e-9, 1e-9)  # a random field has one size everywhere, and comes from a solver
+_SOLVED_FOR = Accuracy(1e-6, 1e-9)  # a function of the frequencies that an eigensolver gave
 _AMPLIFIED = (0.01, 0.3, 2.0, 3.0, 10.0, 100.0)  # these reach what a scheme does to rare increments
 
 
@@ -48,6 +53,7 @@ class Identity(Digest):
             "steps": path.steps,
             "seed": seed,
             "random numbers": summary(path.dW),
+            **({"precision": "single"} if self._engine.single else {}),
         }
 
     def of_equation(self) -> Description:
@@ -76,7 +82,17 @@ class Identity(Digest):
             factors |= {f"{k} for v": w for k, w in recipe.velocity.items()}
             equations.append([{k: summary(w) for k, w in factors.items()}])
             equations += map(self.of_form, forms.loads)
+            for stage in recipe.stages.values():
+                mixes = ({str(k): summary(w) for k, w in mix.items()} for mix in stage[1:])
+                equations.append([stage.level, *mixes])
         return {"scheme": name, "scheme's equations": equations, **self._increments()}
+
+    def of_reactions(self, reactions: Mapping[str, VirtualMotions]) -> Description:
+        """Return which support and which components each reaction is of."""
+        return {
+            name: [self._field(motion, self._at_nodes) for motion in reaction.motions.T]
+            for name, reaction in reactions.items()
+        }
 
     def of_form(self, form: ufl.Form) -> list[object]:
         """Return a functional of (u, v)."""
@@ -119,6 +135,12 @@ class Identity(Digest):
                 return [summary(part.times, GIVEN), gaps, summary(part.values, GIVEN)]
             case RandomSignal():
                 return summary(part.draw([random_stream(0, 0)], self._stepper.times))
+            case Law():
+                return summary(part(np.linspace(-6, 6, 25)))
+            case Modal():
+                return self._basis(part)
+            case FieldInput(law=Law()):
+                return self.of(part.law)
             case FieldInput():
                 sample = self._engine.operators.inputs.samplers[part.symbol](random_stream(0, 0))
                 return self._by_cell(sample[self._equation.space.dofmap.list], _DRAWN)
@@ -136,6 +158,14 @@ class Identity(Digest):
             if value is not None and value is not False and value not in ([], {}):
                 described[field.metadata.get("label", field.name)] = value
         return described
+
+    def _basis(self, basis: Modal) -> list[object]:
+        """Return the number of modes and their damping, whichever way they were asked for."""
+        system = self._engine.system
+        assert isinstance(system, ModalSystem)
+        values = system.projection.values[: system.projection.modes]
+        hertz = np.sqrt(values[values > 0]) / (2 * np.pi)
+        return [len(values), summary(damping_ratios(basis, hertz), _SOLVED_FOR)]
 
     def _space(self, space: fem.FunctionSpace) -> list[object]:
         mesh, layout = space.mesh, self._layout

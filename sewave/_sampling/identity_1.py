@@ -25,17 +25,19 @@ class Identity1(Identity):
         operators = engine.operators
         probe = np.repeat(weights(self._positions)[:, :1], engine.lanes, axis=1)
         clamped = np.zeros(layout.rows)
-        clamped[operators.held] = 1.0
+        clamped[operators.constraint.held] = 1.0
 
         def matrix(name: str) -> Description | None:
-            return operators.forms[name] and self._field(engine.backend.multiply(name, probe)[:, 0])
+            if name not in equation.matrices:
+                return None
+            return self._field(engine.system.multiply(name, probe)[:, 0])
 
         return {
             "mesh": [
                 equation.mesh.topology.cell_type.name,
                 equation.space.dofmap.index_map.size_global,
                 self._field(self._x),
-                self._field(operators.centred_coordinates()),
+                self._field(layout.centred_coordinates()),
             ],
             "degree": equation.degree,
             "quadrature_degree": equation.quadrature_degree,
@@ -79,6 +81,14 @@ class Identity1(Identity):
             or equation.clock.signals
             or equation.fields
             or equation.prescribed
+            or equation.viscosity is not None
+            or equation.extra_stress is not None
+            or equation.attachments
+            or equation.periodic
+            or equation.basis
+            or equation.medium.solids
+            or isinstance(equation.initial.u0, str)
+            or any(support.normal is not None for support in equation.supports)
         )
 
     def _amplitudes(self) -> list[Array]:

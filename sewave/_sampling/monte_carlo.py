@@ -47,6 +47,7 @@ def monte_carlo(
     ranks_per_sample: int = 1,
     petsc_options: Mapping[str, object] | None = None,
     progress: Progress | None = None,
+    precision: str = "double",
 ) -> Estimate:
     """Estimate means, with standard errors. All ranks of `comm` call it and get the result.
 
@@ -68,13 +69,14 @@ def monte_carlo(
         samples: The number of samples.
         seed: The seed of the paths.
         comm: The ranks that share the samples.
-        scheme: By default `FengLiVo()`.
+        scheme: By default `FengLiVo()`, or on a modal basis `Exponential()`.
         backend: "ensemble", "dolfinx", or "auto" for the first wherever it applies.
         observables: By name, functions of (u, v) that return a scalar UFL form.
         moments: Powers p of the paper's energy to estimate as "J^p".
         receivers: Points, of shape (points, d), at which to record the displacement.
         quantities: By name, functions of (u, v, a) that return UFL of any shape, where a is the
-            absolute acceleration. Each is recorded at the receivers and as a field.
+            absolute acceleration. Each is recorded at the receivers and as a field. One may also
+            be a `Reaction`.
         outputs: By name, functions of one sample that return a number or an array. The sample has
             `.times`, `.traces`, `.quantities` and `.observables`. All samples' values are kept.
         kept_traces: How many samples' whole traces to keep, for quantiles and spectra.
@@ -84,6 +86,8 @@ def monte_carlo(
         petsc_options: "snes_" options for the nonlinear solver; others for the linear ones.
         progress: True or False for a bar or none; by default one appears in a terminal or notebook.
             A function is called on the first rank as `progress(done, samples)`.
+        precision: "single" steps spectral elements in floats, at about twice the speed. The
+            statistics are summed in double precision either way.
 
     Warns:
         RuntimeWarning: If a few samples carry an estimate, whose standard error is then too small.
@@ -98,8 +102,10 @@ def monte_carlo(
         paths = Paths(T, steps, seed, equation.modes)
         samples = integer("samples", samples)
     sampler.agree(samples=samples, **vars(paths))
+    sampler.share_bases(equation)
     with together(comm):
-        engine = Engine(equation, scheme, backend, petsc_options, sampler.resources(samples), steps)
+        resources = sampler.resources(samples)
+        engine = Engine(equation, scheme, backend, petsc_options, resources, steps, None, precision)
         stepper = Stepper(engine, T, steps)
         recorder = Recorder(engine, receivers, quantities, observables, moments)
         layout, times = engine.layout, stepper.times
@@ -110,7 +116,7 @@ def monte_carlo(
             Outputs(outputs, times, recorder.names, layout.comm, stored=checkpoint is not None),
         ]
         collector = Collector(stepper, paths, recorder, statistics)
-        collector.check_memory(samples, sampler.resources(samples).memory)
+        collector.check_memory(samples, resources.memory)
     store = sampler.open(checkpoint, collector.identity)
     tally = sampler.run(
         collector.batch, engine.lanes, np.arange(samples), store, ticks=paths.steps + 1

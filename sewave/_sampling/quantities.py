@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
 from ufl import classes as c
 from ufl.core.expr import Expr
 
@@ -32,11 +33,13 @@ from sewave._model.expressions import (
     depends_on,
     post_order,
     scalars_of,
+    without_gradients,
 )
 from sewave._model.snapshot import Snapshot
-from sewave._sampling.sites import EVERY, Sites, without_gradients
+from sewave._sampling.reactions import Reaction
+from sewave._sampling.sites import EVERY, Sites
 
-Quantities = Mapping[str, Callable[[Expr, Expr, Expr], Expr]]
+Quantities = Mapping[str, Callable[[Expr, Expr, Expr], Expr] | Reaction]
 CHUNK = 2**13  # sites times lanes that are evaluated at once, so that they stay in the cache
 _JUMP = 0.05  # in a datum, relative to its size, that makes an interface
 
@@ -105,7 +108,7 @@ def _jumps(node: Expr) -> bool:
 def quantities_of(
     given: Quantities | None, snapshot: Snapshot, symbols: Sequence[fem.Function] = ()
 ) -> dict[str, Quantity]:
-    """Return the user's quantities, checked and bound to a run's data. Collective.
+    """Return the user's quantities that are UFL, checked and bound to a run's data. Collective.
 
     `symbols` stand for u, v and the acceleration; by default new ones do.
     """
@@ -116,6 +119,8 @@ def quantities_of(
     for name, function in given.items():
         if name in ("u", "v"):
             raise ValueError(f"the quantity {name!r} is built in: choose another name")
+        if isinstance(function, Reaction):
+            continue
         symbols = symbols or [new_function(equation.space, letter) for letter in "uva"]
         expression = _called(f"the quantity {name!r}", function, symbols)
         with together(comm_of(equation.mesh)):
@@ -150,16 +155,19 @@ class _Probe:
         self._quantity, self._layout, self._sites = quantity, layout, sites
         self._element = layout.space.element.basix_element
         self._dofmap = layout.space.dofmap.list[sites.cells]
+        self._tables: dict[tuple[Expr, int], Array] = {}
         self._fixed = [sites.datum(leaf) for leaf in quantity.data]
         if quantity.switches:  # a site on an interface takes its own cell's branch
             inside = sites.inwards()
             data = {leaf: inside.datum(leaf) for leaf in quantity.data}
             self._fixed += evaluate(quantity.switches, data)
 
-    def _local(self, state: Sequence[Array | None], fields: Mapping[Expr, Array]) -> list[Array]:
-        """Return the inputs on this rank's nodes, as (nodes, *shape, lanes). Collective."""
+    def _local(
+        self, state: Sequence[Array | None], fields: Mapping[Expr, Array], symbols: Sequence[Expr]
+    ) -> list[Array]:
+        """Return some inputs on this rank's nodes, as (nodes, *shape, lanes). Collective."""
         own, local = dict(zip(self._quantity.symbols, state, strict=False)), []
-        for symbol in self._quantity.inputs:
+        for symbol in symbols:
             batch = own[symbol] if symbol in own else fields[symbol]
             assert batch is not None
             ghosted = self._layout.ghosted(batch, math.prod(symbol.ufl_shape))
@@ -171,7 +179,9 @@ class _Probe:
         quantity, sites = self._quantity, self._sites
         inputs = dict(zip(quantity.inputs, nodal, strict=True))
         values = [
-            sites.derivative(self._element, inputs[symbol], order, part)
+            self._tables[symbol, order] @ inputs[symbol]
+            if (symbol, order) in self._tables
+            else sites.derivative(self._element, inputs[symbol], order, part)
             for symbol, order in map(without_gradients, quantity.varying)
         ]
         scalars = quantity.evaluator([*values, *(v[..., part, :, :] for v in self._fixed)])
@@ -193,28 +203,45 @@ class AtPoints(_Probe):
         self._count, hits = cells_at(mesh, points, "receivers")
         super().__init__(quantity, layout, Sites(mesh, hits.cell, hits.reference[:, None]))
         self._point = hits.point
-        self._cells = layout.comm.allreduce(np.bincount(hits.point, minlength=self._count))
+        cells = layout.comm.allreduce(np.bincount(hits.point, minlength=self._count))
+        places = hits.point, np.arange(len(hits.point))
+        self._mean = csr_matrix((1 / cells[hits.point], places), (self._count, len(hits.point)))
+        self._weighted: set[Expr] = set()
         self.size: int = layout.comm.allreduce(len(hits.point), op=MPI.MAX)
         self._warn_of_interfaces()
+
+    def take_weights_of(self, shapes: Array) -> None:
+        """Let u, v and a come as the weights of some fields, so that the mesh costs nothing."""
+        quantity = self._quantity
+        self._weighted = set(quantity.symbols)
+        nodal = self._local([shapes], {}, quantity.symbols[:1])[0][self._dofmap]
+        for symbol, order in map(without_gradients, quantity.varying):
+            if symbol in self._weighted:
+                self._tables[symbol, order] = self._sites.derivative(self._element, nodal, order)
 
     def __call__(self, *state: Array | None, fields: Mapping[Expr, Array] | None = None) -> Array:
         """Return (points, *shape, lanes), given the batches u, v and a, or None if not used."""
         lanes = next(batch.shape[1] for batch in state if batch is not None)
-        return self.values([self.read(state, fields or {})], lanes)[0]
+        return self.values([self.read(state, {} if fields is None else fields)], lanes)[0]
 
     def read(self, state: Sequence[Array | None], fields: Mapping[Expr, Array]) -> list[Array]:
         """Return a copy of the few rows that `values` needs."""
-        return [batch[self._dofmap] for batch in self._local(state, fields)]
+        own, readings = dict(zip(self._quantity.symbols, state, strict=False)), []
+        for symbol in self._quantity.inputs:
+            weights = own[symbol] if symbol in self._weighted else None
+            if weights is None:
+                readings.append(self._local(state, fields, [symbol])[0][self._dofmap])
+            else:
+                readings.append(weights)
+        return readings
 
     def values(self, readings: Sequence[list[Array]], lanes: int) -> Array:
         """Return (readings, points, *shape, lanes). Many at once cost little more than one."""
         joined = [np.concatenate(each, axis=-1) for each in zip(*readings, strict=True)]
         at_sites = self._evaluate(joined, len(readings) * lanes)
-        total = np.zeros((self._count, *at_sites.shape[1:]))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for point, values in zip(self._point, at_sites, strict=True):
-                total[point] += values / self._cells[point]
-        total = self._layout.total(total).reshape(*total.shape[:-1], len(readings), lanes)
+        columns = math.prod(at_sites.shape[1:])
+        total = self._layout.total(self._mean @ at_sites.reshape(len(at_sites), columns))
+        total = total.reshape(self._count, *self._quantity.shape, len(readings), lanes)
         return np.moveaxis(total, -2, 0)
 
     def _warn_of_interfaces(self) -> None:
@@ -259,7 +286,8 @@ class OverMesh(_Probe):
         It takes (nodes, *shape, lanes) and returns (nodes, ...). The rest is as for `AtPoints`.
         """
         lanes = next(batch.shape[1] for batch in state if batch is not None)
-        local, cells = self._local(state, fields or {}), len(self._sites.cells)
+        local = self._local(state, {} if fields is None else fields, self._quantity.inputs)
+        cells = len(self._sites.cells)
         nodes = self.layout.space.dofmap.list[:cells]
         size, result = max(1, CHUNK // (lanes * nodes.shape[1])), np.empty(0)
         for start in range(0, max(cells, 1), size):

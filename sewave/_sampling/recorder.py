@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array, integer
-from sewave._noise.path import BrownianPath
+from sewave._noise.batch import Batch
 from sewave._sampling.quantities import CHUNK, AtPoints, Quantities, Quantity, quantities_of
+from sewave._sampling.reactions import reactions_of
 from sewave._stepping.engine import Engine, Observable
 from sewave._stepping.state import State
 from sewave._stepping.stepper import Stepper
 
-_LONGEST_BLOCK = 256  # steps, after which NaN is found at the latest
+_CHECKED = 64  # steps, after which NaN in a record is found at the latest
 
 
 class Histories(NamedTuple):
@@ -35,7 +36,8 @@ class Recorder:
         names: Those of the observables, with the built-in ones first.
         powers: The powers of J among them.
         forms: The user's observables.
-        quantities: The user's quantities.
+        quantities: The user's quantities that are UFL.
+        reactions: The others.
     """
 
     def __init__(
@@ -62,64 +64,74 @@ class Recorder:
 
         s = engine.symbols  # any third symbol that the identity knows by name will do for a
         self.quantities = quantities_of(quantities, engine.snapshot, [s.u[0], s.v[0], s.v[-1]])
-        if any(quantity.uses[2] for quantity in self.quantities.values()):
+        self.reactions = reactions_of(quantities, engine.operators)
+        self._work = {name: engine.system.work(r.motions) for name, r in self.reactions.items()}
+        if self.reactions or any(quantity.uses[2] for quantity in self.quantities.values()):
             engine.equation.require_acceleration()
         self._receivers, self._probes = None, {}
         if receivers is not None:
             self._receivers = engine.receivers(receivers)
             for name in sorted(self.quantities):
                 self._probes[name] = AtPoints(self.quantities[name], engine.layout, receivers)
+                if engine.system.shapes is not None:
+                    self._probes[name].take_weights_of(engine.system.shapes)
         sites = max([1, *(probe.size for probe in self._probes.values())])
-        self._block = int(np.clip(CHUNK // (sites * engine.lanes), 1, _LONGEST_BLOCK))
+        self._block = max(CHUNK // (sites * engine.lanes), 1)
 
     def run(
         self,
         stepper: Stepper,
-        paths: Sequence[BrownianPath],
-        replay: str,
+        batch: Batch,
         visit: Callable[[int, State], object],
         through: Callable[[Iterator[State]], Iterator[State]] = iter,
     ) -> Histories:
-        """Run a path in each lane, and call `visit` at each step. See `Stepper.run`.
+        """Run a batch, and call `visit` at each step.
 
         The states pass `through` a function that may count them.
 
         Raises:
             SolverError: If anything that is recorded is NaN or has overflowed.
         """
-        times, lanes, built_in = stepper.steps + 1, len(paths), 2 + len(self.powers)
-        values, traces = np.empty((len(self.names), times, lanes)), {}
+        times, lanes, built_in = stepper.steps + 1, batch.lanes, 2 + len(self.powers)
+        values = np.empty((len(self.names), times, lanes))
+        traces: dict[str, Array] = {}
         readings: dict[str, list[list[Array]]] = {name: [] for name in self._probes}
 
-        def store(name: str, steps: slice, block: Array) -> None:
+        def store(name: str, steps: int | slice, block: Array) -> None:
             if name not in traces:
-                traces[name] = np.empty((times, *block.shape[1:]))
+                shape = block.shape[1:] if isinstance(steps, slice) else block.shape
+                traces[name] = np.empty((times, *shape))
             traces[name][steps] = block
 
-        start = 0
-        for step, state in enumerate(through(stepper.run(paths, replay))):
+        start = checked = 0
+        for step, state in enumerate(through(stepper.run(batch))):
             with np.errstate(all="ignore"):
                 values[0, step], values[1, step] = state.energies()
                 for row, observer in enumerate(self._observers, built_in):
-                    values[row, step] = observer(state.u, state.v)
+                    values[row, step] = observer(state)
             if self._receivers:
-                store("u", slice(step, step + 1), self._receivers(state.u)[None])
+                store("u", step, self._receivers(state.u))
+            for name, work in self._work.items():
+                force = work(_arguments_of_matrices(state), state.values)
+                store(name, step, force.reshape(1, *self.reactions[name].shape, lanes))
             for name, probe in self._probes.items():
-                readings[name].append(
-                    probe.read(arguments(self.quantities[name], state), state.inputs)
-                )
-            if step % self._block == 0 or step == stepper.steps:
-                # Python's overhead would outweigh a small problem's step, if paid at each.
-                block, start = slice(start, step + 1), step + 1
-                self._complete_energies(values[:, block])
+                given = arguments(self.quantities[name], state)
+                readings[name].append(probe.read(given, state.values))
+            # Python's overhead would outweigh a small problem's step, if these were paid at each.
+            if step % self._block == 0 or step % _CHECKED == 0 or step == stepper.steps:
                 for name, probe in self._probes.items():
-                    store(name, block, probe.values(readings[name], lanes))
+                    store(name, slice(start, step + 1), probe.values(readings[name], lanes))
                     readings[name].clear()
+                start = step + 1
+            if step % _CHECKED == 0 or step == stepper.steps:
+                block, checked = slice(checked, step + 1), step + 1
+                self._complete_energies(values[:, block])
                 for name, history in [*zip(self.names, values, strict=True), *traces.items()]:
-                    if not (finite := np.isfinite(history[block])).all():
+                    finite = np.isfinite(history[block])
+                    if not finite.all():
                         late, *_, lane = np.argwhere(~finite)[0].tolist()
                         cause = f"{name!r} is NaN or has overflowed"
-                        raise stepper.failure(paths[lane], block.start + late, cause, replay)
+                        raise stepper.failure(batch, lane, block.start + late, cause)
             visit(step, state)
         return Histories(values, traces)
 
@@ -135,3 +147,12 @@ def arguments(quantity: Quantity, state: State) -> tuple[Array, Array | None, Ar
     """Return u, and v and the acceleration if they are used, since they may cost a solve."""
     _, v, a = quantity.uses
     return state.u, state.v if v else None, state.acceleration if a else None
+
+
+def _arguments_of_matrices(state: State) -> dict[str, Array]:
+    """Return what each matrix acts on in the equation of motion."""
+    velocity, acceleration = state.rates
+    found = {"mass": acceleration, "stiffness": state.u, **state.lags}
+    if "damping" in state.system.equation.matrices:
+        found["damping"] = velocity
+    return found

@@ -17,14 +17,16 @@ from sewave._base.errors import RunWarning, warn_of_run
 from sewave._base.launcher import check_launch
 from sewave._base.parallel import comm_of, large, merged, together, wait_until
 from sewave._base.progress import Meter, Progress
+from sewave._model.equation import Equation
 from sewave._model.problem import Problem, equation_of
-from sewave._noise.path import BrownianPath
+from sewave._noise.batch import Batch
 from sewave._sampling.checkpoint import FORMAT_VERSION, Checkpoint, check_shared, holds_format_1
 from sewave._sampling.digest import Description, differences
 from sewave._sampling.dispatch import Dispatcher
 from sewave._sampling.identity import Describe, Identity
 from sewave._sampling.identity_1 import Identity1
 from sewave._sampling.tally import Tally
+from sewave._systems.modal.projection import projection_of
 from sewave._systems.resources import Resources, memory_per_rank
 
 # Runs the samples of these indices, at most a batch, and calls its second argument at each step.
@@ -64,19 +66,15 @@ class Paths:
         object.__setattr__(self, "steps", integer("steps", self.steps))
         object.__setattr__(self, "seed", integer("seed", self.seed, 0))
 
-    def draw(self, indices: Any, lanes: int) -> list[BrownianPath]:
-        """Return these samples' paths, with the last repeated to fill the lanes."""
-        paths = [
-            BrownianPath.draw(self.T, self.steps, self.seed, int(i), self.modes) for i in indices
-        ]
-        return paths + paths[-1:] * (lanes - len(paths))
-
-    def code(self, coarsen: int = 1) -> str:
-        """Return Python that draws the path of sample {index}."""
-        return (
+    def draw(self, indices: np.ndarray, lanes: int) -> Batch:
+        """Return the batch of these samples, with the last repeated to fill the lanes."""
+        numbers = indices.tolist()
+        replay = (
             f"sewave.BrownianPath.draw(T={self.T!r}, steps={self.steps}, seed={self.seed}, "
-            f"index={{index}}, modes={self.modes})" + f".coarsen({coarsen})" * (coarsen > 1)
+            f"index={{index}}, modes={self.modes})"
         )
+        numbers += numbers[-1:] * (lanes - len(numbers))
+        return Batch(self.T, self.steps, self.modes, self.seed, numbers, replay)
 
 
 class Sampler:
@@ -118,6 +116,13 @@ class Sampler:
         everyone = self.comm.allgather(settings)
         if differing := [name for name in settings if len({repr(s[name]) for s in everyone}) > 1]:
             raise ValueError(f"all ranks must pass the same {', '.join(differing)}")
+
+    def share_bases(self, *equations: Equation) -> None:
+        """Work out any modal bases now, so that one rank can do it for all."""
+        self.agree(basis=[equation.basis is not None for equation in equations])
+        for equation in equations:
+            if equation.basis is not None:
+                projection_of(equation, self.comm)
 
     def identify(self, describe: Describe, folder: object) -> dict[int, Description]:
         """Return the run's identity in each format that a checkpoint in `folder` needs.

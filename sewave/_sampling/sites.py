@@ -12,17 +12,10 @@ from ufl.core.expr import Expr
 from sewave._base.checks import Array
 from sewave._base.jit import Tabulator
 from sewave._mesh.points import cell_geometry
+from sewave._model.expressions import without_gradients
 
 _INWARDS = 1e-5  # of the way to the cell's middle; more than a receiver may lie outside
 EVERY = slice(None)
-
-
-def without_gradients(leaf: Expr) -> tuple[Expr, int]:
-    """Split grad(grad(w)) into w and 2."""
-    order = 0
-    while isinstance(leaf, c.Grad):
-        leaf, order = leaf.ufl_operands[0], order + 1
-    return leaf, order
 
 
 class Sites:

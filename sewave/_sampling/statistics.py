@@ -103,18 +103,26 @@ class ReceiverTraces(Statistic):
         self._seed = seed
         self._receivers = receivers
         self._kept = integer("kept_traces", kept_traces)
+        self._reactions = recorder.reactions
         self._prefixes = {"u": ""} | _prefixes(recorder)
+        self._prefixes |= {name: f"reaction-{k}-" for k, name in enumerate(recorder.reactions)}
         self._dim = layout.space.mesh.topology.dim
         self._components: dict[str, int] = {}  # of all that is traced
         if receivers is not None:
             self._components["u"] = layout.components
             for name, quantity in recorder.quantities.items():
                 self._components[name] = math.prod(quantity.shape)
+        for name, reaction in recorder.reactions.items():
+            self._components[name] = math.prod(reaction.shape)
 
     def identity(self, describe: Identity) -> Description:
-        if self._receivers is None:
-            return {"receivers": None, "kept_traces": None}
-        return {"receivers": summary(self._receivers, GIVEN), "kept_traces": self._kept}
+        identity: Description = {
+            "receivers": None if self._receivers is None else summary(self._receivers, GIVEN),
+            "kept_traces": self._kept if self._components else None,
+        }
+        if self._reactions:
+            identity["reactions"] = describe.of_reactions(self._reactions)
+        return identity
 
     def add(self, tally: Tally, histories: Histories) -> None:
         indices = tally.samples
@@ -207,9 +215,10 @@ class FieldMoments(Statistic):
         for name, key in self._keys.items():
             if name in self._probes:
                 given = arguments(self._quantities[name], state)
-                sums = self._probes[name].reduce(by_row, *given, fields=state.inputs)
+                nodal = [None if each is None else state.system.on_mesh(each) for each in given]
+                sums = self._probes[name].reduce(by_row, *nodal, fields=state.values)
             else:
-                sums = by_row(getattr(state, name))
+                sums = by_row(state.on_mesh(name))
             whole = self._numberings[name].gather(sums.reshape(-1, 4))  # on the mesh's first rank
             tally.moments[f"{key}-{step}"] = Moments(len(tally.samples), whole.T.copy())
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+from sewave._schemes.noise import Noise
 from sewave._schemes.scheme import Equations, Scheme, Step
 
 
@@ -19,7 +20,8 @@ class ImplicitEuler(Scheme):
 
     def step(self, s: Step) -> Equations:
         u, v, tau = s.u, s.v, s.tau
-        return (
-            s.mass(u[1] - u[0]) - tau * s.mass(v[1]),
-            s.mass(v[1] - v[0]) + s.damping(u[1] - u[0]) - tau * s.force(1) - s.load(s.G * s.dW),
-        )
+        du = u[1] - u[0]
+        kick = s.load(s.G * s.dW + Noise(s).milstein())
+        displacement = s.mass(du) - tau * s.mass(v[1])
+        momentum = s.mass(v[1] - v[0]) + s.damping(du) - tau * s.force(1, du / tau) - kick
+        return displacement, momentum

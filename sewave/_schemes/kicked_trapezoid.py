@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+from sewave._schemes.noise import Noise
 from sewave._schemes.scheme import Equations, Scheme, Step
 
 
@@ -25,13 +26,17 @@ class KickedTrapezoid(Scheme):
 
     def step(self, s: Step) -> Equations:
         u, v, tau = s.u, s.v, s.tau
+        d = (u[1] - u[0]) / tau
+        milstein = Noise(s).milstein()
         displacement = (
-            s.mass(u[1] - u[0]) - tau / 2 * s.mass(v[0] + v[1]) - s.load(s.G * (tau / 2 * s.dW))
+            s.mass(u[1] - u[0])
+            - tau / 2 * s.mass(v[0] + v[1])
+            - s.load(s.G * (tau / 2 * s.dW) + tau / 2 * milstein)
         )
         momentum = (
             s.mass(v[1] - v[0])
             + s.damping(u[1] - u[0])
-            - tau / 2 * (s.force(0) + s.force(1))
-            - s.load(s.G * s.dW)
+            - tau / 2 * (s.force(0, d) + s.force(1, d))
+            - s.load(s.G * s.dW + milstein)
         )
         return displacement, momentum

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import ufl
 
+from sewave._schemes.noise import refuse_velocity
 from sewave._schemes.scheme import Equations, Scheme, Step
-from sewave._schemes.verlet import arriving, coasting
+from sewave._schemes.verlet import EXPLICIT, arriving, coasting
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,20 @@ class LaxWendroff(Scheme):
     stability_limit: ClassVar[float] = math.sqrt(12)
 
     def step(self, s: Step) -> Equations:
+        refuse_velocity(s, self, EXPLICIT)
         tau = s.tau
+        # Left out of the correction, the damping would make dashpots reflect near the limit.
+        a = s.acceleration(0, damped=True)
         f_tt = s.drift(1) - 2 * s.drift(0) + s.drift(-1)
-        correction = 1 / 12 * (f_tt - tau**2 * s.stiffness(s.acceleration(0)))
+        correction = 1 / 12 * (f_tt - tau**2 * s.stiffness(a))
         mean = 2 / 3 * s.force(0) - 1 / 6 * s.force(-1)
         return coasting(s) - tau**2 * (mean + correction), self._velocity(s)
 
     def first_step(self, s: Step) -> Equations:
         tau = s.tau
+        a = s.acceleration(0, damped=True)
         jerk = s.drift(1) - s.drift(0) - tau * s.stiffness(s.v[0])
-        taylor = 1 / 2 * s.force(0) + 1 / 6 * jerk - tau**2 / 24 * s.stiffness(s.acceleration(0))
+        taylor = 1 / 2 * s.force(0) + 1 / 6 * jerk - tau**2 / 24 * s.stiffness(a)
         return coasting(s) - tau**2 * taylor, self._velocity(s)
 
     def _velocity(self, s: Step) -> ufl.Form:

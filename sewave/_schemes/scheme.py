@@ -21,21 +21,33 @@ from sewave._noise.path import BrownianPath
 Equations = tuple[ufl.Form, ufl.Form]
 
 
-class Term(NamedTuple):
+class DriftAt(NamedTuple):
+    """The time level of a drift, and its u and v if they are not those of that level."""
+
+    level: int
+    u: Expr | None
+    v: Expr | None
+
+
+class Use(NamedTuple):
     """One use of `mass`, `damping`, `stiffness` or `drift`, as it was handed to the scheme."""
 
     kind: str
-    argument: Expr | int
+    argument: Expr | DriftAt
     integrand: Expr
 
 
 @dataclass
 class Uses:
-    """What a scheme has asked its `Step` for."""
+    """What a scheme has asked its `Step` for.
 
-    terms: list[Term] = field(default_factory=list)
+    Attributes:
+        accelerations: By the name of the state's field, "a" or "damped", and by level.
+    """
+
+    terms: list[Use] = field(default_factory=list)
     projections: dict[Expr, fem.Function] = field(default_factory=dict)
-    accelerations: dict[int, fem.Function] = field(default_factory=dict)
+    accelerations: dict[tuple[str, int], fem.Function] = field(default_factory=dict)
     DG: bool = False
 
 
@@ -49,7 +61,7 @@ class Step:
         dW: The path's increment, a vector with an entry for each mode.
         dZ: Likewise; see `BrownianPath`.
         dY: Likewise.
-        G: The diffusion at (u[0], t_n), a matrix with a column for each mode.
+        G: The diffusion at (u[0], v[0], t_n), a matrix with a column for each mode.
         G_t: Its partial derivative in time.
     """
 
@@ -59,7 +71,7 @@ class Step:
         self._uses = uses or Uses()
         mesh, space = equation.mesh, equation.space
         self.u = {1: new_function(space), 0: equation.u, -1: new_function(space)}
-        self.v = {level: new_function(space) for level in (1, 0, -1)}
+        self.v = {1: new_function(space), 0: equation.v, -1: new_function(space)}
         self.tau = fem.Constant(mesh, 1.0)
         self.dW, self.dZ, self.dY = (fem.Constant(mesh, np.zeros(equation.modes)) for _ in range(3))
         self.G = equation.diffusion
@@ -72,6 +84,10 @@ class Step:
         self._uses.DG = True
         return expand_derivatives(ufl.derivative(self.G, self.u[0], w))
 
+    def forcing_holds(self, *symbols: Expr) -> bool:
+        """Tell whether the drift or the extra stress depends on any of these, such as `v[0]`."""
+        return self._equation.forcing_holds(*symbols)
+
     def load(self, f: Expr) -> ufl.Form:
         """Return (f, psi) for any vector f that is known at t_n."""
         return ufl.inner(vector_of(f), self._psi) * self._equation.dx
@@ -82,11 +98,18 @@ class Step:
             self._uses.projections[f] = new_function(self._equation.space)
         return self._uses.projections[f]
 
-    def acceleration(self, level: int) -> fem.Function:
-        """Return the field M^-1 `force(level)`, for `mass`, `damping` and `stiffness` to act on."""
-        if level not in self._uses.accelerations:
-            self._uses.accelerations[level] = new_function(self._equation.space)
-        return self._uses.accelerations[level]
+    def acceleration(self, level: int, damped: bool = False) -> fem.Function:
+        """Return the field M^-1 `force(level)`, for `mass`, `damping` and `stiffness` to act on.
+
+        With `damped` it is M^-1 (force - C v) at level 0, which a load may hold too. That v is the
+        centred difference of u, with u^{n+1} from an explicit step.
+        """
+        if damped and level != 0:
+            raise ValueError("the damped acceleration is known only at level 0")
+        key = "damped" if damped else "a", level
+        if key not in self._uses.accelerations:
+            self._uses.accelerations[key] = new_function(self._equation.space)
+        return self._uses.accelerations[key]
 
     def mass(self, w: Expr) -> ufl.Form:
         """Return M w = (rho w, psi), for a linear combination w of `u` and `v`."""
@@ -100,24 +123,37 @@ class Step:
         """Return K w = (sigma(w), eps(psi)), likewise."""
         return self._action("stiffness", w)
 
-    def drift(self, level: int) -> ufl.Form:
-        """Return f = (F, psi), with any tractions and point forces, at t_{n + level}."""
+    def drift(self, level: int, u: Expr | None = None, v: Expr | None = None) -> ufl.Form:
+        """Return f = (F, psi), with any extra stress, tractions and point forces, at t_{n + level}.
+
+        It is taken at that level's u and v, unless others are given. Those are linear combinations
+        of `u`, of `v` up to level 0, and of `project` results.
+        """
         if level not in self.u:
             raise ValueError(f"a level must be -1, 0 or 1, got {level!r}")
+        if not self.forcing_holds(self.u[0]):
+            u = None
+        if not self.forcing_holds(self.v[0]):
+            v = None
+        elif v is None and level == 1:
+            raise ValueError(
+                "the drift depends on v, so the scheme must say at which: pass, for instance, "
+                "v=(s.u[1] - s.u[0]) / s.tau to `drift` and `force`"
+            )
         # Point forces are no integrals, and signals have no formula, so a symbol stands for f.
-        return self._mark("drift", level, self.load(self._f))
+        return self._mark("drift", DriftAt(level, u, v), self.load(self._f))
 
-    def force(self, level: int) -> ufl.Form:
-        """Return a = f - K u at t_{n + level}."""
-        return self.drift(level) - self.stiffness(self.u[level])
+    def force(self, level: int, v: Expr | None = None) -> ufl.Form:
+        """Return a = f - K u at t_{n + level}. `v` is as for `drift`."""
+        return self.drift(level, v=v) - self.stiffness(self.u[level])
 
     def _action(self, kind: str, w: Expr) -> ufl.Form:
-        bilinear = getattr(self._equation, kind)
-        if bilinear is None:
+        if kind not in self._equation.matrices:
             return ufl.Form([])
-        return self._mark(kind, w, ufl.replace(bilinear, {bilinear.arguments()[1]: w}))
+        # A matrix of terms at points alone is no integral either.
+        return self._mark(kind, w, self._equation.form(kind, w) or self.load(self._f))
 
-    def _mark(self, kind: str, argument: Expr | int, form: ufl.Form) -> ufl.Form:
+    def _mark(self, kind: str, argument: Expr | DriftAt, form: ufl.Form) -> ufl.Form:
         """Label the form's integrals, so that they can be found in the scheme's equations."""
         marked: list[ufl.Integral] = []
         for integral in form.integrals():
@@ -125,7 +161,7 @@ class Step:
             number = -1 if marked else len(self._uses.terms)
             marked.append(integral.reconstruct(metadata=integral.metadata() | {"term": number}))
         if marked:
-            self._uses.terms.append(Term(kind, argument, marked[0].integrand()))
+            self._uses.terms.append(Use(kind, argument, marked[0].integrand()))
         return ufl.Form(marked)
 
 

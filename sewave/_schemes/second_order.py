@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+from sewave._schemes.noise import refuse_velocity
 from sewave._schemes.scheme import Equations, Step
 from sewave._schemes.trapezoid import Trapezoid
 
@@ -20,6 +21,7 @@ class SecondOrder(Trapezoid):
     orders: ClassVar[Mapping[str, float]] = {"u_l2": 2.0, "u_h1": 2.0, "v_l2": 2.0}
 
     def step(self, s: Step) -> Equations:
+        refuse_velocity(s, self, "order 2 would then need integrals that a path does not carry")
         if (modes := s.G.ufl_shape[1]) > 1:
             raise ValueError(
                 f"SecondOrder needs one Wiener process, but the diffusion has {modes} modes: its "

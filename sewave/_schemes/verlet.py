@@ -6,7 +6,10 @@ from typing import ClassVar
 
 import ufl
 
+from sewave._schemes.noise import refuse_velocity
 from sewave._schemes.scheme import Equations, Scheme, Step
+
+EXPLICIT = "an explicit step does not know the new velocity"
 
 
 def coasting(s: Step) -> ufl.Form:
@@ -38,4 +41,5 @@ class Verlet(Scheme):
     stability_limit: ClassVar[float] = 2.0
 
     def step(self, s: Step) -> Equations:
+        refuse_velocity(s, self, EXPLICIT)
         return coasting(s) - s.tau**2 / 2 * s.force(0), arriving(s) - s.tau / 2 * s.force(1)

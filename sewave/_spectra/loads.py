@@ -1,29 +1,27 @@
 """The stationary random loads of a linear equation, as vectors and spectra."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from sewave._base.checks import Array
 from sewave._base.errors import warn_of_input
-from sewave._base.jit import compile_form
 from sewave._model.equation import Equation, Wavelet
 from sewave._model.evaluation import evaluate
-from sewave._model.expressions import depends_on, is_zero, scalars_of, vector_of
+from sewave._model.expressions import component, depends_on, is_affine, partial, scalars_of
 from sewave._noise.signals import RandomSignal
-from sewave._spectra.linear import is_affine
+from sewave._noise.variable import Law
+from sewave._systems.assembly import Assembly
+from sewave._systems.loads import Loads, noise_patterns
 from sewave._systems.operators import Operators
-from sewave._systems.sources import point_load
 
 ADVICE = "it has no spectral solution, so sample it with sewave.monte_carlo"
-_LARGE = 2.0**100  # a signal's value beside which a constant load is below round-off
 
 
 @dataclass(frozen=True)
-class Term:
+class SignalUse:
     """A derivative of a random signal, at the time t + `lead`."""
 
     signal: RandomSignal
@@ -37,16 +35,23 @@ class RandomLoads:
 
     Attributes:
         forces: The load vectors.
-        motions: The displacements of the supports.
+        motions: The weights of the patterns in `held`.
         bases: The accelerations of the base.
         white: The load vectors of dW/dt.
+        held: The patterns of the supports' motion, in the held rows.
     """
 
-    terms: tuple[Term, ...]
+    terms: tuple[SignalUse, ...]
     forces: Array
     motions: Array
     bases: Array
     white: Array
+    held: Array
+
+    @property
+    def ends(self) -> list[float]:
+        """Those of each signal's band."""
+        return [end for signal in self.signals for end in signal.band]
 
     @property
     def signals(self) -> list[RandomSignal]:
@@ -64,10 +69,12 @@ class RandomLoads:
 def check_stationary(equation: Equation) -> None:
     """Refuse loads other than constants, additive white noise and multiples of random signals."""
     clock, loads = equation.clock, _loads_by_name(equation)
+    if any(isinstance(use.signal, Law) for use in clock.signals):
+        raise ValueError(f"a load holds a RandomVariable: {ADVICE}")
     if any(isinstance(source.amplitude, Wavelet) for source in equation.forces):
         raise ValueError(f"a point source's wavelet is not stationary: {ADVICE}")
-    if depends_on(equation.diffusion, [equation.u]):
-        raise ValueError(f"the diffusion depends on u, so the noise is not additive: {ADVICE}")
+    if depends_on(equation.diffusion, [equation.u, equation.v]):
+        raise ValueError(f"the diffusion depends on u or v, so the noise is not additive: {ADVICE}")
     if depends_on(equation.diffusion, clock.symbols):
         raise ValueError(f"the diffusion depends on t, so it is not stationary noise: {ADVICE}")
     recorded = [use.symbols for use in clock.signals if not isinstance(use.signal, RandomSignal)]
@@ -89,6 +96,13 @@ def check_stationary(equation: Equation) -> None:
         )
         if not linear or abs(np.diff(_at(equation, use.argument, [0.0, 1.0]))[0] - 1) > 1e-9:
             raise ValueError(f"a RandomSignal is called on more than t and a delay: {ADVICE}")
+    undamped = "damping" not in equation.matrices and not equation.medium.solids
+    if undamped and not equation.forcing_holds(equation.v):  # which is refused for its own reason
+        raise ValueError(
+            "the problem is undamped, so its response grows without end: give it "
+            "basis=Modal(damping=...), give the Material rayleigh=, or sample it with "
+            "sewave.monte_carlo"
+        )
 
 
 def random_loads(operators: Operators) -> RandomLoads:
@@ -96,58 +110,56 @@ def random_loads(operators: Operators) -> RandomLoads:
     equation, layout = operators.equation, operators.layout
     clock, loads = equation.clock, [load for _, load in _loads_by_name(equation)]
     terms = {
-        symbol: Term(use.signal, derivative, float(_at(equation, use.argument, [0.0])[0]))
+        symbol: SignalUse(use.signal, derivative, float(_at(equation, use.argument, [0.0])[0]))
         for use in clock.signals
         for derivative, symbol in enumerate(use.symbols)
         if isinstance(use.signal, RandomSignal) and any(depends_on(x, [symbol]) for x in loads)
     }
-    # Lane 0 has every signal at zero, and each other lane one term.
-    lanes = 1 + len(terms)
-    inputs = {symbol: np.zeros(lanes) for symbol in clock.symbols}
-    for lane, symbol in enumerate(terms, 1):
-        inputs[symbol][lane] = _LARGE
 
-    def values(expression: Expr) -> Array:
-        scalars = evaluate(scalars_of(expression), inputs)
-        return np.array([np.broadcast_to(scalar, lanes) for scalar in scalars])
+    def coefficients(factors: Sequence[Expr]) -> Array:
+        """Return each factor's constant part, and then its slope along each term."""
+        rows = [[each, *(partial(each, symbol) for symbol in terms)] for each in factors]
+        scalars = [scalars_of(entry)[0] for row in rows for entry in row]
+        values = evaluate(scalars, dict.fromkeys(clock.symbols, 0.0))
+        return np.reshape(values, (len(factors), 1 + len(terms)))
 
-    psi = vector_of(ufl.TestFunction(equation.space))
-    forces = np.zeros((layout.rows, lanes))
-    for value, measure in [
-        (equation.drift, equation.dx),
-        *((traction.value, equation.ds(traction.where)) for traction in equation.tractions),
-    ]:
-        forces += _assembled(operators, ufl.inner(value, psi) * measure, inputs, lanes)
-    for source in equation.forces:
-        forces += point_load(layout, source)[:, None] * values(source.amplitude)
-    motions, bases = np.zeros_like(forces), np.zeros((layout.components, lanes))
-    if operators.motion.moving:
-        fields = {each.symbol: np.zeros((layout.nodes, 1)) for each in equation.fields}
-        given = inputs | fields | {clock.time: 0.0}
-        motions[operators.held] = operators.motion.values(0, given, lanes)
+    found = Loads(Assembly(operators, 1, equation.kinds, compiled=False), split=True)
+    motions, noise = operators.motion.separated(), noise_patterns(operators)
+    if found.mixed or motions is None or noise is None:
+        raise ValueError(f"a load is no sum of signals times functions of x: {ADVICE}")
+    forces = np.zeros((layout.rows, 1 + len(terms)))
+    for patterns in found.patterns:
+        times = [factor.time for factor in patterns.factors]
+        forces += patterns.columns @ (patterns.mixing @ coefficients(times))
+    held = np.array(list(motions.values())).reshape(len(motions), len(operators.motion.rows)).T
+    weights = coefficients(list(motions))
+    bases = np.zeros((layout.components, 1 + len(terms)))
     if equation.base_acceleration is not None:
-        bases = values(equation.base_acceleration)
+        bases = coefficients(scalars_of(equation.base_acceleration))
 
-    rates = fem.Constant(equation.mesh, np.zeros(equation.modes))
-    noise = ufl.inner(ufl.dot(equation.diffusion, rates), psi) * equation.dx
-    white = _assembled(operators, noise, {rates: np.eye(equation.modes)}, equation.modes)
-    forces[operators.held] = white[operators.held] = 0
+    processes = np.zeros((len(noise.factors), equation.modes))
+    for row, factor in zip(processes, noise.factors, strict=True):
+        if factor.increment is not None:
+            row[component(factor.increment)[1]] = coefficients([factor.time])[0, 0]
+    white = operators.constraint.restrict(noise.columns @ (noise.mixing @ processes))
     white = white[:, layout.norms(white) > 0]
     if not terms and white.shape[1] == 0:
         raise ValueError("the problem has no random load: give it a RandomSignal or diffusion=")
-    if layout.norms(forces)[0] or layout.norms(motions)[0]:
+    constant = operators.constraint.restrict(forces[:, :1].copy())
+    if layout.norms(constant)[0] or layout.norms(held @ weights[:, :1])[0]:
         warn_of_input(
             "the problem has a constant load, which only shifts the mean: spectra and RMS values "
             "are of the motion about that mean"
         )
-    forces, motions, bases = ((x[:, 1:] - x[:, :1]) / _LARGE for x in (forces, motions, bases))
-    return RandomLoads(tuple(terms.values()), forces, motions, bases, white)
+    uses = tuple(terms.values())
+    return RandomLoads(uses, forces[:, 1:], weights[:, 1:], bases[:, 1:], white, held)
 
 
 def _loads_by_name(equation: Equation) -> list[tuple[str, Expr]]:
     named = [
         ("base_acceleration", equation.base_acceleration),
         ("the drift", equation.drift),
+        ("the extra_stress", equation.extra_stress),
         *(("a traction", traction.value) for traction in equation.tractions),
         *(("a point source", source.amplitude) for source in equation.forces),
         *(("a support", value) for value in equation.prescribed),
@@ -158,18 +170,3 @@ def _loads_by_name(equation: Equation) -> list[tuple[str, Expr]]:
 def _at(equation: Equation, argument: Expr, times: list[float]) -> Array:
     (values,) = evaluate(scalars_of(argument), {equation.clock.time: times})
     return np.broadcast_to(values, len(times))
-
-
-def _assembled(
-    operators: Operators, form: ufl.Form, inputs: dict[fem.Constant, Array], lanes: int
-) -> Array:
-    """Return a linear form's vector for each lane of some Constants."""
-    layout = operators.layout
-    local = np.zeros((lanes, layout.local_rows))
-    if not is_zero(form):
-        compiled = compile_form(form)
-        for lane, vector in enumerate(local):
-            for symbol, values in inputs.items():
-                symbol.value = values[..., lane]
-            fem.assemble_vector(vector, compiled)
-    return layout.summed(np.ascontiguousarray(local.T))

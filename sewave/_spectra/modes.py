@@ -12,8 +12,9 @@ from sewave._model.problem import Problem, equation_of
 from sewave._model.snapshot import Snapshot
 from sewave._results.result import Result
 from sewave._results.settings import Settings, settings_of
-from sewave._spectra.eigen import Eigensolver
-from sewave._spectra.linear import LinearSystem
+from sewave._systems.modal.eigen import Eigensolver
+from sewave._systems.modal.linear import LinearSystem, require_linear
+from sewave._systems.operators import Operators
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +73,14 @@ def natural_modes(problem: Problem, count: int = 6) -> Modes:
     if equation.layer is not None:
         raise ValueError("an absorbing layer has no natural modes: state the Problem without it")
     advice = "natural_modes needs a Problem without that part, or with a fixed linear one"
-    system = LinearSystem(Snapshot(equation).equation, advice)
+    operators = Operators(Snapshot(equation).equation)
+    require_linear(operators, advice)
+    system = LinearSystem(operators)
     if count > system.size:
         raise ValueError(f"count is {count}, but the mesh has only {system.size} free unknowns")
     with Eigensolver(system) as solver:
         solver.find(count)
-    layout, translations = system.layout, system.translations()
+    layout, translations = system.layout, system.layout.translations()
     shapes = _upright(layout, solver.vectors[:, :count])
     participation = system.inner(shapes, system.apply("mass", translations))
     along_x = layout.ghosted(translations[:, :1])[:, 0]
@@ -85,7 +88,7 @@ def natural_modes(problem: Problem, count: int = 6) -> Modes:
         frequencies=np.sqrt(solver.values[:count]) / (2 * np.pi),
         shapes=tuple(layout.function(shape, f"mode {k}") for k, shape in enumerate(shapes.T, 1)),
         effective_masses=participation**2,
-        mass=layout.comm.allreduce(float(along_x @ (system.matrices["mass"] @ along_x))),
+        mass=layout.comm.allreduce(float(along_x @ (system.matrix("mass") @ along_x))),
         settings=settings_of(equation),
     )
 

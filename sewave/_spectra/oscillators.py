@@ -4,8 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from sewave._base.checks import Array
-
-_COUPLING = 1e-6  # of two modes by damping, relative to their own, that is taken for round-off
+from sewave._systems.modal.basis import is_diagonal
 
 
 class Oscillators:
@@ -21,8 +20,7 @@ class Oscillators:
     def __init__(self, values: Array, damping: Array) -> None:
         self.values, self.damping = values, (damping + damping.T) / 2
         self._rates = rates = abs(np.diag(damping))
-        coupling = abs(damping - np.diag(np.diag(damping)))
-        self.uncoupled = bool((coupling <= _COUPLING * np.sqrt(np.outer(rates, rates))).all())
+        self.uncoupled = is_diagonal(damping)
         if self.uncoupled:
             fast = -rates / 2 - np.sqrt(rates**2 / 4 - values + 0j)
             self.poles = np.r_[fast, np.divide(values, fast, where=fast != 0, out=0 * fast)]
@@ -64,14 +62,14 @@ class Oscillators:
         qq = noise / (gaps**2 / rates + mixed)
         return np.block([[qq, qq * gaps / rates], [-qq * gaps / rates, qq * mixed / rates]])
 
-    def first_moment(self, covariance: Array) -> Array:
-        """Return the integral of omega times the spectral matrix of q, given `covariance`.
+    def first_moment(self, loads: Array) -> Array:
+        """Return the integral of omega times the spectral matrix of q, under white noise.
 
         For the state matrix A, the spectrum is (i omega - A)^-1 P and its adjoint. The integral of
         omega times that is A log(-A) P / pi and its transpose, in the rows where no noise enters.
         """
         count = len(self.values)
-        with_q = covariance[:, :count]
+        with_q = self.covariance(loads)[:, :count]
         images = self.poles * np.log(-self.poles)
         if self.uncoupled:
             # A function of a 2 x 2 matrix is the line through its values at the two poles.

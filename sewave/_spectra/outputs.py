@@ -4,7 +4,7 @@ The square of each is a quadratic form in the state. So its mean is a sum over t
 factor of the state's covariance, and its spectrum a sum over real and imaginary parts.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -12,51 +12,48 @@ from numpy.typing import ArrayLike
 
 from sewave._base.checks import Array
 from sewave._mesh.spaces import new_function
+from sewave._model.expressions import is_affine
 from sewave._model.snapshot import Snapshot
 from sewave._sampling.quantities import AtPoints, OverMesh, Quantities, Quantity, quantities_of
-from sewave._spectra.linear import LinearSystem
+from sewave._sampling.reactions import reactions_of
 from sewave._spectra.loads import ADVICE
-from sewave._spectra.reduction import Reduced, level
+from sewave._spectra.reduction import Reduced, Source
+from sewave._systems.operators import Operators
 
 _ENTRIES = 2**20  # of the arrays for some frequencies at once
-
-
-@dataclass(frozen=True)
-class MeanSquares:
-    """Mean squares by name, at the receivers and at the nodes that this rank owns."""
-
-    points: dict[str, Array]
-    nodes: dict[str, Array]
-
-    def __add__(self, other: "MeanSquares") -> "MeanSquares":
-        return MeanSquares(
-            {name: value + other.points[name] for name, value in self.points.items()},
-            {name: value + other.nodes[name] for name, value in self.nodes.items()},
-        )
 
 
 class Outputs:
     """All that a stationary response reports. Collective.
 
+    A state is the weights of some shapes in u, v, a and any lags; see `Reduced.respond`.
+
     Attributes:
-        accelerates: Whether any quantity holds the acceleration.
+        accelerates: Whether anything holds the acceleration.
+        of_u: The names that depend on u alone.
+        linear: Those that are no roots.
     """
 
     def __init__(
         self,
-        system: LinearSystem,
+        operators: Operators,
         snapshot: Snapshot,
         receivers: ArrayLike | None,
         given: Quantities | None,
     ) -> None:
-        self._system, layout, equation = system, system.layout, snapshot.equation
+        self._layout = layout = operators.layout
+        equation = snapshot.equation
         symbols = [new_function(equation.space, name) for name in "uva"]
         own = quantities_of(given, snapshot, symbols)
-        self._quantities = {
-            **{name: Quantity(name, symbols[k], symbols, equation) for k, name in enumerate("uv")},
-            **own,
+        built_in = {
+            name: Quantity(name, symbols[k], symbols, equation) for k, name in enumerate("uv")
         }
-        self.accelerates = any(quantity.uses[2] for quantity in own.values())
+        self._quantities = built_in | own
+        self._reactions = reactions_of(given, operators)
+        self.accelerates = bool(self._reactions) or any(each.uses[2] for each in own.values())
+        self.of_u = [name for name in self._quantities if self._used(name) == (0,)]
+        self.linear = [n for n, q in self._quantities.items() if is_affine(q.expression, symbols)]
+        self.linear += self._reactions
         self._over_mesh = {name: OverMesh(quantity, layout) for name, quantity in own.items()}
         for name in own:
             self._require_quadratic(name)
@@ -65,63 +62,88 @@ class Outputs:
             for name, quantity in self._quantities.items()
             if receivers is not None
         }
+        self._rows: dict[str, Array] = {}
 
-    def spectra(self, model: Reduced, frequencies: Array) -> dict[str, Array]:
-        """Return the PSDs at the receivers, each of shape (frequencies, points, *shape)."""
-        shapes, spectra = model.shapes(), {}
-        readings = {name: at.read([shapes] * 3, {}) for name, at in self._at_points.items()}
-        for name, at in self._at_points.items():
-            spectra[name] = np.zeros((len(frequencies), *at(*[shapes[:, :1]] * 3).shape[:-1]))
-        sites = max((at.size for at in self._at_points.values()), default=0)
-        rows = sites * self._system.layout.space.element.space_dimension
-        at_once = 1 + _ENTRIES // (shapes.shape[1] + rows)
-        for source in model.sources() if spectra else ():
-            levels = level(source, frequencies)
-            loaded = np.flatnonzero(levels)
-            for start in range(0, len(loaded), at_once):
-                part = loaded[start : start + at_once]
-                amplitudes = model.respond(source, frequencies[part])
-                state = [real_parts(z * np.sqrt(levels[part])) for z in amplitudes]
-                for name, at in self._at_points.items():
-                    used = [state[k] for k in self._used(name)]
-                    reading = [
-                        np.tensordot(nodal, weights, 1)
-                        for nodal, weights in zip(readings[name], used, strict=True)
-                    ]
-                    squares = np.moveaxis(at.values([reading], 2 * len(part))[0] ** 2, -1, 0)
-                    spectra[name][part] += squares[: len(part)] + squares[len(part) :]
-        return spectra
+    @property
+    def fields(self) -> list[str]:
+        """The names that have values over the mesh."""
+        return list(self._quantities)
 
-    def mean_squares(self, shapes: Array, covariance: Array) -> MeanSquares:
-        """Return them, given the covariance of the weights of `shapes` in u, v and perhaps a."""
-        result, count = MeanSquares({}, {}), shapes.shape[1]
-        for used in dict.fromkeys(map(self._used, self._quantities)):
-            rows = (count * np.array(used)[:, None] + np.arange(count)).ravel()
-            factor = _factor(covariance[np.ix_(rows, rows)])
-            factor = self._system.layout.comm.bcast(factor)  # its signs are arbitrary
-            state: list[Array | None] = [None] * 3
-            for k, weights in zip(used, np.split(factor, len(used)), strict=True):
-                state[k] = batch = shapes @ weights
-            for name in (name for name in self._quantities if self._used(name) == used):
-                if name in self._at_points:
-                    result.points[name] = _sum_of_squares(self._at_points[name](*state))
-                if name in self._over_mesh:
-                    result.nodes[name] = self._over_mesh[name].reduce(_sum_of_squares, *state)
-                else:
-                    result.nodes[name] = _sum_of_squares(batch)
-        return result
+    def look_at(self, model: Reduced) -> None:
+        """Take the shapes that the states will be weights of."""
+        self.shapes = model.shapes()
+        for probe in self._at_points.values():
+            probe.take_weights_of(self.shapes)
+        self._rows = {name: model.reaction(each.motions) for name, each in self._reactions.items()}
 
-    def function(self, name: str, values: Array) -> fem.Function:
+    def _values(self, name: str, state: Sequence[Array]) -> Array:
+        """Return the values at the receivers, as (points, *shape, columns)."""
+        if name in self._at_points:
+            return self._at_points[name](*state[:3])
+        return (self._rows[name] @ np.vstack(state)).reshape(1, *self._reactions[name].shape, -1)
+
+    def amplitudes(
+        self, model: Reduced, source: Source, frequencies: Array
+    ) -> dict[str, np.ndarray]:
+        """Return the response to a unit source, each of shape (frequencies, points, *shape).
+
+        A root's real and imaginary parts are its values on those of the state.
+        """
+        sites = max((probe.size for probe in self._at_points.values()), default=0)
+        at_once = 1 + _ENTRIES // (self.shapes.shape[1] + 12 * sites)
+        found: dict[str, list[np.ndarray]] = {name: [] for name in [*self._at_points, *self._rows]}
+        for part in np.array_split(frequencies, 1 + len(frequencies) // at_once) if found else ():
+            state = [real_parts(z) for z in model.respond(source, part)]
+            for name, pieces in found.items():
+                values = np.moveaxis(self._values(name, state), -1, 0)
+                pieces.append(values[: len(part)] + 1j * values[len(part) :])
+        return {name: np.concatenate(pieces) for name, pieces in found.items()}
+
+    def at_points(self, covariance: Array, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """Return mean squares at the receivers, given the covariance of a state's first parts."""
+        wanted = [*self._at_points, *self._rows]
+        parts = tuple(range(len(covariance) // self.shapes.shape[1]))
+        return {
+            name: _sum_of_squares(self._values(name, self._state(covariance, used)))
+            for name in (wanted if names is None else [n for n in names if n in wanted])
+            for used in [self._used(name) if name in self._quantities else parts]
+        }
+
+    def at_nodes(self, covariance: Array, name: str) -> Array:
+        """Return one mean square at the nodes that this rank owns, likewise."""
+        used = self._used(name)
+        weights = self._state(covariance, used)
+        state = [self.shapes @ weights[k] if k in used else None for k in range(3)]
+        if name in self._over_mesh:
+            return self._over_mesh[name].reduce(_sum_of_squares, *state)
+        return _sum_of_squares(self.shapes @ weights[used[0]])
+
+    def _state(self, covariance: Array, used: tuple[int, ...]) -> list[Array]:
+        """Return columns whose products sum to the covariance, in the parts that are used."""
+        count = self.shapes.shape[1]
+        rows = (count * np.array(used)[:, None] + np.arange(count)).ravel()
+        factor = self._layout.comm.bcast(
+            _factor(covariance[np.ix_(rows, rows)])
+        )  # signs may differ
+        state = np.zeros((max(3, 1 + max(used)), count, factor.shape[1]))
+        state[list(used)] = factor.reshape(len(used), count, -1)
+        return list(state)
+
+    def space(self, name: str) -> fem.FunctionSpace:
+        """Return that of a name's values over the mesh."""
+        return (self._over_mesh[name].layout if name in self._over_mesh else self._layout).space
+
+    def function(self, name: str, values: Array, label: str) -> fem.Function:
         """Return values at the owned nodes as a Function."""
-        layout = self._over_mesh[name].layout if name in self._over_mesh else self._system.layout
-        return layout.function(values.ravel(), f"RMS of {name}")
+        layout = self._over_mesh[name].layout if name in self._over_mesh else self._layout
+        return layout.function(values.ravel(), f"{label} of {name}")
 
     def _used(self, name: str) -> tuple[int, ...]:
         return tuple(k for k, used in enumerate(self._quantities[name].uses) if used)
 
     def _require_quadratic(self, name: str) -> None:
         """Refuse a quantity unless its square obeys the parallelogram law, at every scale."""
-        quantity, layout = self._quantities[name], self._system.layout
+        quantity, layout = self._quantities[name], self._layout
         if len(quantity.inputs) > sum(quantity.uses):
             raise ValueError(f"the quantity {name!r} holds a RandomField: {ADVICE}")
         scales = np.array([1, 1, 1, 1, 2.0**-60, -(2.0**60)])

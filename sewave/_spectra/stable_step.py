@@ -3,12 +3,9 @@
 import dataclasses
 import math
 
-from dolfinx import fem
-
 from sewave._base.cores import sharing_cores
 from sewave._base.parallel import comm_of
 from sewave._model.problem import Problem, equation_of
-from sewave._model.walk import replaced
 from sewave._schemes.scheme import Scheme
 from sewave._stepping.engine import Engine
 from sewave._stepping.stability import StepLimit
@@ -20,8 +17,9 @@ def stable_step(problem: Problem, scheme: Scheme) -> float:
     """Return the longest step that `scheme` accepts. All ranks that hold the mesh call it.
 
     It comes from the highest eigenvalue of M^-1 K, and lies about 0.25 % below the true limit. A
-    drift that stiffens the solid shortens it, by its slope at u = 0 and t = 0. Random fields count
-    as zero, so leave a margin for the samples that are faster.
+    drift that stiffens the solid shortens it, by its slope at u = 0 and t = 0. Attenuation counts
+    with its unrelaxed speeds. Random fields count as zero and random variables as their medians, so
+    leave a margin for the samples that are faster.
 
     Example:
         >>> mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 20)
@@ -42,9 +40,8 @@ def stable_step(problem: Problem, scheme: Scheme) -> float:
     if math.isinf(scheme.stability_limit):
         return math.inf
     at_rest = dataclasses.replace(equation.initial, u0=None, v0=None)
-    zeros = {each.symbol: fem.Constant(equation.mesh, 0.0) for each in equation.fields}
-    unloaded = dataclasses.replace(equation, initial=at_rest, tractions=(), forces=(), fields=())
-    equation = replaced(unloaded, zeros)
+    if equation.basis is None:  # a basis depends on the loads
+        equation = dataclasses.replace(equation, initial=at_rest, tractions=(), forces=()).typical()
     resources = Resources(memory_per_rank(comm_of(equation.mesh)), samples=1)
     engine = Engine(equation, scheme, "auto", None, resources, steps=1)
     return float(StepLimit(engine).longest()[0])

@@ -1,17 +1,16 @@
 """Mean squares under white noise, which reaches every mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sewave._base.checks import Array
 from sewave._base.errors import warn_of_run
-from sewave._spectra.eigen import Eigensolver
-from sewave._spectra.linear import LinearSystem
 from sewave._spectra.loads import RandomLoads
-from sewave._spectra.oscillators import Oscillators
-from sewave._spectra.outputs import MeanSquares, Outputs
+from sewave._spectra.outputs import Outputs
 from sewave._spectra.reduction import Reduced
+from sewave._systems.modal.eigen import Eigensolver
+from sewave._systems.modal.linear import LinearSystem
 
 _FIRST = 16  # modes
 # The most unknowns whose modes are all taken. Damping that couples them makes that slow, so above
@@ -23,70 +22,89 @@ _STALLED = 0.2  # a static response that more modes change by less than this sha
 
 @dataclass(frozen=True)
 class WhiteSum:
-    """The response to white noise, summed over the lowest modes.
+    """The response to white noise, summed over a basis.
 
     Attributes:
-        shapes: The batch of those modes.
-        oscillators: Their small system.
-        covariance: That of their amplitudes and velocities.
-        mean_squares: Those of the outputs.
-        left_out: The static response to the part of the noise that the modes do not take.
-        rest: That part's loads.
+        variances: Those of the basis's weights.
+        rates: The damping of each of its vectors.
+        moments: At the receivers by name, m0 and, where they are known, m1 and m2.
+        squares: The mean squares at the nodes, by name.
+        unsettled: The names whose values more modes would change.
     """
 
-    shapes: Array
-    oscillators: Oscillators
-    covariance: Array
-    mean_squares: MeanSquares
-    left_out: Array
-    rest: Array
+    variances: Array
+    rates: Array
+    moments: dict[str, Array]
+    squares: dict[str, Array]
+    unsettled: frozenset[str] = frozenset()
 
-    @property
-    def variances(self) -> Array:
-        """The variance of each mode's amplitude."""
-        return np.diag(self.covariance)[: self.shapes.shape[1]]
+
+@dataclass(frozen=True)
+class _Truncated:
+    """A sum over some modes, the noise that they do not take, and its static response."""
+
+    total: WhiteSum
+    rest: Array
+    left_out: Array
+
+
+def summed(model: Reduced, outputs: Outputs, complete: bool) -> WhiteSum:
+    """Return the sum over a model's basis. Rates converge slowly, so they need a `complete` one."""
+    oscillators, loads = model.oscillators, model.white_loads()
+    outputs.look_at(model)
+    size, count = len(loads), outputs.shapes.shape[1]
+
+    def padded(covariance: Array) -> Array:
+        """The other shapes take no part."""
+        rows = (count * np.arange(len(covariance) // size)[:, None] + np.arange(size)).ravel()
+        whole = np.zeros((len(covariance) // size * count,) * 2)
+        whole[np.ix_(rows, rows)] = covariance
+        return whole
+
+    covariance = oscillators.covariance(loads)
+    moments = {name: each[None] for name, each in outputs.at_points(padded(covariance)).items()}
+    if complete and moments:
+        first = outputs.at_points(padded(oscillators.first_moment(loads)), outputs.of_u)
+        second = outputs.at_points(padded(covariance[size:, size:]), outputs.of_u)
+        for name in first:
+            in_hertz = first[name] / (2 * np.pi), second[name] / (2 * np.pi) ** 2
+            moments[name] = np.array([moments[name][0], *in_hertz])
+    squares = {name: outputs.at_nodes(padded(covariance), name) for name in outputs.fields}
+    return WhiteSum(np.diag(covariance)[:size], np.diag(oscillators.damping), moments, squares)
 
 
 def sum_white_noise(
     system: LinearSystem, solver: Eigensolver, loads: RandomLoads, outputs: Outputs
-) -> tuple[WhiteSum, set[str]]:
-    """Sum over all modes of a small system, or over twice as many until little changes.
-
-    Returns:
-        The sum, and the names whose values have not settled.
-    """
+) -> WhiteSum:
+    """Sum over all modes of a small system, or over twice as many until little changes."""
 
     def reduced(count: int) -> Reduced:
         solver.find(count)
-        model = Reduced(system, solver, loads, count)
+        model = Reduced.on_modes(system, solver, loads, count)
         model.require_damping((0, np.inf))
         return model
 
-    def summed(model: Reduced) -> WhiteSum:
-        modal = model.white_loads()
-        shapes = solver.vectors[:, : len(modal)]
-        covariance = model.oscillators.covariance(modal)
-        squares = outputs.mean_squares(shapes, covariance)
-        rest = loads.white - system.apply("mass", shapes @ modal)
-        return WhiteSum(shapes, model.oscillators, covariance, squares, solver.static(rest), rest)
+    def truncated(model: Reduced) -> _Truncated:
+        rest = loads.white - model.basis.products["mass"] @ model.white_loads()
+        return _Truncated(summed(model, outputs, complete=False), rest, solver.static(rest))
 
     count = min(_FIRST, system.size)
     solver.find(min(2 * count, system.size))  # one search costs less than two
     model = reduced(count)
     if system.size <= (_ALL_MODES if model.oscillators.uncoupled else _ALL_COUPLED_MODES):
-        return summed(reduced(system.size)), set()
+        return summed(reduced(system.size), outputs, complete=True)
 
-    first = before = summed(model)
+    first = before = truncated(model)
     while True:
         count *= 2
-        now = summed(reduced(count))
+        now = truncated(reduced(count))
         unsettled = _unsettled(system, before, now)
         unreached = _unreached(system, loads, first, now)
         if unsettled <= {"v"} and not unreached:
-            return now, unsettled
+            return replace(now.total, unsettled=frozenset(unsettled))
         last = 2 * count > solver.affordable
         if system.size <= _ALL_MODES and (unreached or last):
-            return summed(reduced(system.size)), set()
+            return summed(reduced(system.size), outputs, complete=True)
         if last:
             break
         before = now
@@ -98,42 +116,43 @@ def sum_white_noise(
             f"{count}, so RMS values there may be far too low: {advice}, or use a mesh of at most "
             f"{_ALL_MODES:,} unknowns"
         )
-        return now, set(now.mean_squares.nodes)
+        return replace(now.total, unsettled=frozenset(outputs.fields))
     warn_of_run(
         f"white noise reaches modes beyond the lowest {count}, so the RMS of "
         f"{sorted(unsettled - {'v'})} has not settled, and may grow as the mesh is "
         f"refined: {advice}"
     )
-    return now, unsettled
+    return replace(now.total, unsettled=frozenset(unsettled))
 
 
-def _unsettled(system: LinearSystem, before: WhiteSum, now: WhiteSum) -> set[str]:
+def _unsettled(system: LinearSystem, before: _Truncated, now: _Truncated) -> set[str]:
     """Return the names whose RMS values the last doubling of the modes changed."""
     total = system.layout.total
-    old, new = before.mean_squares, now.mean_squares
+    old, new = before.total, now.total
     names = set()
-    for name, nodal in new.nodes.items():
-        gaps = (np.sqrt(nodal) - np.sqrt(old.nodes[name])) ** 2
+    for name, nodal in new.squares.items():
+        gaps = (np.sqrt(nodal) - np.sqrt(old.squares[name])) ** 2
         gap, size, nodes = total(np.array([gaps.sum(), nodal.sum(), nodal.size]))
         if not gap <= _OVER_MESH**2 * size:
             names.add(name)
-        if name in new.points:
-            rms = np.sqrt(new.points[name])
+        if name in new.moments:
+            rms = np.sqrt(new.moments[name][0])
             scale = np.maximum(rms, 0.01 * np.sqrt(size / nodes))  # some values vanish
-            if (abs(rms - np.sqrt(old.points[name])) > _AT_POINTS * scale).any():
+            if (abs(rms - np.sqrt(old.moments[name][0])) > _AT_POINTS * scale).any():
                 names.add(name)
 
     # A mode's variance is its static compliance over twice its damping. So the compliance that
     # the modes leave out bounds the variance that they do.
     (compliance,) = total(np.array([np.sum(now.rest * now.left_out)]))
-    rates = np.diag(now.oscillators.damping)
-    bound = compliance / (2 * rates[len(rates) // 2 :].mean())
-    if bound > 2 * _OVER_MESH * now.variances.sum():
+    bound = compliance / (2 * new.rates[len(new.rates) // 2 :].mean())
+    if bound > 2 * _OVER_MESH * new.variances.sum():
         names.add("u")
     return names
 
 
-def _unreached(system: LinearSystem, loads: RandomLoads, first: WhiteSum, now: WhiteSum) -> bool:
+def _unreached(
+    system: LinearSystem, loads: RandomLoads, first: _Truncated, now: _Truncated
+) -> bool:
     """Tell whether the noise shakes unknowns whose own modes are still to come.
 
     Steel beside rubber is such a case, and so is a thin strip that is shaken along its length.
@@ -152,9 +171,9 @@ def _unreached(system: LinearSystem, loads: RandomLoads, first: WhiteSum, now: W
 
     # An oscillator with the static response r has the variance r^2 k / (2 c). Here k r is the load
     # that is left, and c r the damping force. Dashpots elsewhere damp it as they do other modes.
-    least_rate = np.diag(now.oscillators.damping).min()
+    least_rate = now.total.rates.min()
     local = sizes(system.apply("damping", now.left_out))
-    damping = np.maximum(local, least_rate * system.diagonal("mass") * static)
-    variances = now.mean_squares.nodes["u"]
+    damping = np.maximum(local, least_rate * system.diagonal(system.matrix("mass")) * static)
+    variances = now.total.squares["u"]
     matters = static**2 * sizes(now.rest) > 2 * damping * (2 * _OVER_MESH * variances)
     return any(system.layout.comm.allgather(bool((untaken & stalled & matters).any())))

@@ -40,7 +40,7 @@ class CorrectionWatch:
     def see(self, state: State, step: int) -> None:
         """Take in the state from which `step` starts, counted from 1."""
         tau = self._T / self._steps
-        noise, slope = (square(state.u, state.v) for square in self._squares)
+        noise, slope = (square(state) for square in self._squares)
         self._sums = self._sums + np.array([noise, tau**2 / 3 * slope])
         with np.errstate(all="ignore"):
             gains, ratios = slope / (2 * state.energies()[0]), self._sums[1] / self._sums[0]

@@ -1,140 +1,139 @@
-"""The batches of one time, and the right sides that are made of them."""
+"""The batches of one time, and what follows from them."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
-
 from sewave._base.checks import Array
-from sewave._mesh.layout import zeros
-from sewave._systems.inputs import Instant
-from sewave._systems.plain import PlainBackend, Terms
-from sewave._systems.spectral.backend import SpectralBackend
-from sewave._systems.spectral.nodal import NodalMatrix, NodalSolver
+from sewave._linalg.vectors import NodalProduct, Terms, Vector
+from sewave._systems.inputs import Values
+from sewave._systems.system import System
+
+MASS = {"mass": 1.0}
 
 
 class State:
-    """The batches of one time, named as in `Weights`. Nothing may change them.
+    """The batches of one time, in the system's rows. Once set, nothing may change them.
 
     Attributes:
-        inputs: The time, the signals and the random fields.
-        f: The drift's load, or None if there is none.
-        sources: The rows that tractions and point sources load and the batch of those, or None.
+        values: The time, the signals and the random fields, and u and v as they become known.
+        du: The change of u in the last step, if the scheme is written in that.
+        memory: That of any attenuation; see `Memory`.
+        lags: What each of its K_j acts on, by name.
+        pulls: The weighted drifts of the last step's implicit stages, for the next one's guess.
     """
 
-    u: Array
-    v: Array
-    du: Array
-    f: Array | None = None
+    du: Array | None = None
+    memory: Sequence[Array] = ()
+    pulls: Terms = ()
 
-    def __init__(
-        self, backend: PlainBackend, inputs: Instant, sources: tuple[np.ndarray, Array] | None
-    ) -> None:
-        self._backend, self.inputs, self.sources = backend, inputs, sources
-        self._products: dict[tuple[str, str], Array] = {}
+    def __init__(self, system: System, values: Values, tau: float) -> None:
+        self.system, self.values, self._tau = system, values, tau
+        self.lags: dict[str, Array] = {}
+        self._products: dict[tuple[str, str], Array | NodalProduct] = {}
+        self._on_mesh: dict[str, Array] = {}
+        self._sources: Sequence[Vector] | None = None
 
-    def product(self, matrix: str, field: str) -> Array:
-        """Return a matrix times a field. The energies and the next steps share these."""
-        if field == "a":  # which serves once, and would only crowd the cache
-            return self._backend.multiply(matrix, self.a)
-        if (matrix, field) not in self._products:
-            self._products[matrix, field] = self._backend.multiply(matrix, getattr(self, field))
-        return self._products[matrix, field]
+    def set_u(self, u: Array) -> None:
+        self.u = self.values[self.system.equation.u] = u
+
+    def set_v(self, v: Array) -> None:
+        self.v = self.values[self.system.equation.v] = v
+
+    def on_mesh(self, field: str) -> Array:
+        """Return the nodal values of "u", "v" or "acceleration"."""
+        if field not in self._on_mesh:
+            self._on_mesh[field] = self.system.on_mesh(getattr(self, field))
+        return self._on_mesh[field]
+
+    def sources(self) -> Sequence[Vector]:
+        """Return the parts of f that are free of u and v."""
+        if self._sources is None:
+            self._sources = self.system.sources(self.values)
+        return self._sources
+
+    @cached_property
+    def f(self) -> Array:
+        """The rest of f, if the system is nonlinear. An implicit step sets it."""
+        return self.system.drift(self.values)
+
+    def loads(self) -> Sequence[Vector]:
+        """Return all parts of f."""
+        return [self.f, *self.sources()] if self.system.nonlinear else self.sources()
+
+    def product(self, matrix: str, field: str) -> Array | NodalProduct:
+        """Return a matrix times a field or a lag. The energies and the next steps share these."""
+        key = matrix, field
+        if key in self._products:
+            return self._products[key]
+        batch = self.lags[matrix] if field == "lag" else getattr(self, field)
+        product = self.system.product(matrix, batch)
+        if field not in ("a", "damped"):  # which serve once, and would only crowd the cache
+            self._products[key] = product
+        return product
+
+    def action(self, matrix: str, field: str) -> list[Array | NodalProduct]:
+        """Return the parts of what a scheme means by a matrix times a field.
+
+        With attenuation, the stiffness acts on u through the memory too, and on a rate at once.
+        """
+        if matrix != "stiffness" or not self.lags:
+            return [self.product(matrix, field)]
+        if field != "u":
+            return [self.product("instant", field)]
+        return [self.product(matrix, "u"), *(self.product(name, "lag") for name in self.lags)]
 
     def energies(self) -> tuple[Array, Array]:
         """Return the kinetic and the elastic energy of each lane."""
-        backend = self._backend
-        if isinstance(backend, SpectralBackend) and (mass := backend.nodal("mass")):
-            twice = backend.dots(self.v, self.v, mass.diagonal)
-        else:
-            twice = backend.dots(self.v, self.product("mass", "v"))
-        return twice / 2, backend.dots(self.u, self.product("stiffness", "u")) / 2
-
-    def prescribed(self, derivative: int) -> Array | None:
-        """Return u, v or the acceleration in the held rows; None if the supports are all at 0."""
-        backend, motion = self._backend, self._backend.operators.motion
-        return motion.values(derivative, self.inputs, backend.lanes) if motion.moving else None
+        system = self.system
+        kinetic = system.dots(self.v, self.product("mass", "v")) / 2
+        return kinetic, system.dots(self.u, self.product(system.elastic, "u")) / 2
 
     @property
     def a(self) -> Array:
         """M^-1 (f - K u), which is the acceleration but for damping and noise."""
-        return self._driven_by([])
+        return self._driven(MASS, [])
+
+    @property
+    def damped(self) -> Array:
+        """M^-1 (f - K u - C v), with the centred difference v = du / tau + tau a / 2."""
+        if "damping" not in self.system.equation.matrices:
+            return self.a
+        if self.du is None:
+            return self._driven(MASS, [(-1.0, self.product("damping", "v"))])
+        drag = (-1 / self._tau, self.product("damping", "du"))
+        return self._driven({"mass": 1.0, "damping": self._tau / 2}, [drag])
+
+    @cached_property
+    def rates(self) -> tuple[Array, Array]:
+        """The velocity and the acceleration, in the frame of the base, that balance the forces."""
+        system = self.system
+        if "damping" not in system.equation.matrices:
+            return self.v, self.a
+        if self.du is None or not system.operators.motion.moving:
+            return self.v, self._driven(MASS, [(-1.0, self.product("damping", "v"))])
+        # A support has the exact v and its neighbours the scheme's, and C would make a large force
+        # of the small difference. Differences of u are alike in both.
+        a = self.damped
+        return system.combine([(1 / self._tau, self.du), (self._tau / 2, a)]), a
 
     @cached_property
     def acceleration(self) -> Array:
         """The absolute acceleration; see `Equation.require_acceleration`."""
-        equation, lanes = self._backend.operators.equation, self._backend.lanes
-        damping = [] if equation.damping is None else [(-1.0, self.product("damping", "v"))]
-        acceleration = self._driven_by(damping)
-        if equation.base_acceleration is not None:
-            base = self.inputs.evaluate(equation.base_acceleration)
-            for i, values in enumerate(base):
-                acceleration.reshape(-1, len(base), lanes)[:, i] += values
+        system, acceleration = self.system, self.rates[1]
+        base = system.equation.base_acceleration
+        if base is not None:
+            acceleration = acceleration.copy()
+            system.translate(acceleration, system.operators.inputs.evaluate(base, self.values))
         return acceleration
 
-    def _driven_by(self, more: Terms) -> Array:
-        backend = self._backend
-        force = RightSide(backend, [(-1.0, self.product("stiffness", "u")), *more])
-        force.add_drift(1.0, self)
-        if (held := self.prescribed(2)) is not None:
-            force.terms += backend.lift({"mass": 1.0}, held)[1]
-        acceleration = force.solved(backend.solver({"mass": 1.0}))
-        if held is not None:
-            acceleration[backend.operators.held] = held
-        return acceleration
-
-
-class RightSide:
-    """A weighted sum that is put off, so that a diagonal solve can form it in the same pass.
-
-    Attributes:
-        terms: The batches in it, but for products with diagonal matrices and for sources.
-    """
-
-    def __init__(self, backend: PlainBackend, terms: Terms = ()) -> None:
-        self._backend, self.terms = backend, list(terms)
-        self._products: list[tuple[float, str, State, str]] = []
-        self._sources: list[tuple[float, np.ndarray, Array]] = []
-
-    def add_product(self, weight: float, matrix: str, state: State, field: str) -> None:
-        """Add a matrix times one of a state's fields."""
-        if self._nodal(matrix):
-            self._products.append((weight, matrix, state, field))
-        else:
-            self.terms.append((weight, state.product(matrix, field)))
-
-    def add_drift(self, weight: float, state: State) -> None:
-        """Add a state's drift, if it is known, with its tractions and point sources."""
-        if state.f is not None:
-            self.terms.append((weight, state.f))
-        if state.sources is not None:
-            self._sources.append((weight, *state.sources))
-
-    def total(self) -> Array:
-        """Return the sum as a new batch."""
-        backend = self._backend
-        terms = self.terms + [(w, state.product(m, field)) for w, m, state, field in self._products]
-        total = backend.combine(terms) if terms else zeros(backend.layout.rows, backend.lanes)
-        for weight, rows, values in self._sources:
-            total[rows] += weight * values
-        return total
-
-    def solved(
-        self, solve: Callable[..., Array], guess: Array | None = None, plus: Terms = ()
-    ) -> Array:
-        """Return the solution for this right side, plus a sum of batches."""
-        if isinstance(solve, NodalSolver):
-            products = [
-                (weight, nodal, getattr(state, field))
-                for weight, matrix, state, field in self._products
-                if (nodal := self._nodal(matrix))
-            ]
-            return solve.fused(self.terms, products, self._sources, plus)
-        if plus and len(self.terms) == 1 and not (self._products or self._sources):
-            weight, batch = self.terms[0]  # the weight can wait for the last sum
-            return self._backend.combine([*plus, (weight, solve(batch))])
-        solution = solve(self.total(), guess)
-        return self._backend.combine([*plus, (1.0, solution)]) if plus else solution
-
-    def _nodal(self, matrix: str) -> NodalMatrix | None:
-        return self._backend.nodal(matrix) if isinstance(self._backend, SpectralBackend) else None
+    def _driven(self, inertia: dict[str, float], more: list[tuple[float, Vector]]) -> Array:
+        """Solve with a matrix for f - K u and more, with the supports' acceleration."""
+        system = self.system
+        right: list[tuple[float, Vector]] = [(-1.0, x) for x in self.action("stiffness", "u")]
+        right += more
+        right += [(1.0, load) for load in self.loads()]
+        held = system.prescribed(2, self.values)
+        if held is None:
+            return system.solve(inertia, right)
+        lift, lifted = system.lift(inertia, held)
+        return system.solve(inertia, [*right, *lifted], plus=[(1.0, lift)])

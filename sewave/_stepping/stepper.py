@@ -1,24 +1,36 @@
-"""The time loop, for any scheme and either backend."""
+"""The time loop, for any scheme and any system."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
-from sewave._base.checks import Array
 from sewave._base.errors import LaneFailure, SolverError
-from sewave._model.expressions import depends_on, derivative_order
-from sewave._noise.path import BrownianPath
-from sewave._schemes.elimination import Recipe, Weights
+from sewave._model.equation import STATIC
+from sewave._model.expressions import depends_on, derivative_order, rough_part
+from sewave._noise.batch import Batch
+from sewave._schemes.feng_li_vo import changes_paths
+from sewave._stepping.bands import warn_of_bands
 from sewave._stepping.correction import CorrectionWatch
 from sewave._stepping.engine import Engine
+from sewave._stepping.exponential_step import ExponentialStep
+from sewave._stepping.memory import Memory
+from sewave._stepping.recipe_step import RecipeStep
 from sewave._stepping.stability import StepLimit
-from sewave._stepping.state import RightSide, State
-from sewave._stepping.wavelength import warn_if_unresolved
-from sewave._systems.inputs import Draw
-from sewave._systems.plain import Terms
-from sewave._systems.separable import SeparableLoads
+from sewave._stepping.state import State
+from sewave._stepping.static import Equilibrium
+from sewave._systems.inputs import Draw, Values
+from sewave._systems.modal.system import ModalSystem
+
+
+class Advance(Protocol):
+    """A scheme's step, for one step length."""
+
+    def solver_name(self) -> str:
+        """Make its solver, and return the name."""
+
+    def __call__(self, old: State, now: State, new: State) -> None:
+        """Give the state `new` its u and v."""
 
 
 class Stepper:
@@ -31,192 +43,121 @@ class Stepper:
     """
 
     def __init__(self, engine: Engine, T: float, steps: int) -> None:
-        self.engine, self.steps, self.tau = engine, int(steps), float(T) / int(steps)
+        self.engine = engine
+        self.steps = int(steps)
+        self.tau = float(T) / self.steps
         self.times = np.linspace(0.0, T, steps + 1)
-        equation, s = engine.equation, engine.symbols
-        self._recipes = first, _ = [forms.recipe(self.tau) for forms in engine.forms]
-        if any(level < 0 for _, _, level in first.known | first.velocity) or any(
-            depends_on(load, [s.u[-1], s.v[-1]]) for load in engine.forms[0].loads
-        ):
-            raise ValueError("a scheme that uses level -1 needs a first_step that does not")
+        equation, system = engine.equation, engine.system
+        self._memory = Memory(system, self.tau) if equation.medium.solids else None
+        self._first, self._later = self._advances()
         self._limit = StepLimit(engine)
         self._limit.check(self.times)
-        engine.operators.inputs.check_step(self.times)
-        if equation.spectral or math.isfinite(engine.scheme.stability_limit):
-            warn_if_unresolved(engine.operators.inputs, self.times)
-        self._sources = engine.sources and engine.sources.on_grid(self.times, engine.lanes)
+        warn_of_bands(engine, self.times)
+        self._equilibrium = Equilibrium(system) if equation.initial.u0 is STATIC else None
         self.watch = None
         if engine.uses.DG and derivative_order(equation.diffusion, equation.u):
             self.watch = CorrectionWatch(engine, T, self.steps)
         if not equation.random_medium:
-            self._make_solvers()
-        self._projected = [self._projected_load(later) for later in (0, 1)]
+            engine.solver = self._later.solver_name()
 
-    def _projected_load(self, later: int) -> tuple[int, Callable[[Sequence[Array]], Array]] | None:
-        """Return the load that v's equation holds and M^-1 times it, if v then needs no solve."""
-        engine, equation, loads = self.engine, self.engine.equation, self.engine.loads[later]
-        others = [key for key in self._recipes[later].velocity if key[0] != "mass"]
-        if [key[0] for key in others] != ["load"] or not isinstance(loads, SeparableLoads):
-            return None
-        if equation.spectral or equation.random_medium or engine.operators.motion.moving:
-            return None
-        project = loads.projected(form := others[0][2], engine.backend)
-        return (form, project) if project else None
+    def _advances(self) -> list[Advance]:
+        """Return the first step and the later ones."""
+        engine, system, s = self.engine, self.engine.system, self.engine.symbols
+        if not engine.forms:
+            assert isinstance(system, ModalSystem)
+            return [ExponentialStep(system, engine.loads[0], self.tau)] * 2
+        recipes = [forms.recipe(self.tau) for forms in engine.forms]
+        behind = any(depends_on(load, [s.u[-1], s.v[-1]]) for load in engine.forms[0].loads)
+        if behind or recipes[0].looks_back():
+            raise ValueError("a scheme that uses level -1 needs a first_step that does not")
+        pairs = zip(recipes, engine.loads, strict=True)
+        return [RecipeStep(system, recipe, loads, self._memory) for recipe, loads in pairs]
 
-    def _make_solvers(self) -> None:
-        engine, (first, later) = self.engine, self._recipes
+    def run(self, batch: Batch) -> Iterator[State]:
+        """Yield the state of a batch at each time.
 
-        def solver(recipe: Recipe) -> Callable[..., Any]:
-            if engine.nonlinear and engine.drift and recipe.theta:
-                return engine.backend.nonlinear_solver(recipe.matrices, recipe.theta, engine.drift)
-            return engine.backend.solver(recipe.matrices)
-
-        self._solvers = [solver(later)] * 2
-        engine.solver = engine.backend.solver_name
-        if (first.matrices, first.theta) != (later.matrices, later.theta):
-            self._solvers[0] = solver(first)
-
-    def run(self, paths: Sequence[BrownianPath], replay: str = "") -> Iterator[State]:
-        """Yield the state at each time, given a path for each lane.
-
-        `replay` tells the user how to get the path of a failed sample; see `failure`.
+        Raises:
+            SolverError: If a sample diverges.
         """
-        engine, modes = self.engine, self.engine.equation.modes
-        draw = Draw(engine.operators.inputs, paths, self.times)
-        prepared = [engine.scheme.prepare(path) for path in paths]
-        dW, dZ, dY = (
-            np.dstack([getattr(path, name)[:, :modes] for path in prepared]).copy(order="C")
-            for name in ("dW", "dZ", "dY" if engine.uses_dY else "dZ")
-        )
-        step = 0
+        system, draw, step = self.engine.system, self._draw(batch), 0
         try:
-            if engine.equation.random_medium:
-                engine.take_medium(draw)
-                self._make_solvers()
-            self._limit.check_samples(draw)
-            if self.watch:
-                self.watch.start()
-            old = now = self._arrive(draw, 0)
-            now.u, now.v = (data(draw) for data in engine.initial)
-            now.f = self._drift(now.u)
+            old = now = self._start(Values(draw, 0))
             yield now
             for step in range(1, self.steps + 1):
+                new = State(system, Values(draw, step), self.tau)
                 with np.errstate(all="ignore"):
-                    increments = [dW[step - 1], dZ[step - 1], dY[step - 1]]
-                    old, now = now, self._advance(draw, old, now, step, increments)
+                    if self.watch:
+                        self.watch.see(now, step)
+                    (self._first if step == 1 else self._later)(old, now, new)
+                    finite = np.isfinite(system.dots(new.u, new.v))
+                if not finite.all():
+                    raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
                 if self.watch and step == self.steps:
                     self.watch.warn()
+                now.memory = ()  # which only the step from it needs
+                old, now = now, new
                 yield now
         except LaneFailure as failure:
-            raise self.failure(paths[failure.lane], step, str(failure), replay) from None
+            raise self.failure(batch, failure.lane, step, str(failure)) from None
 
-    def failure(self, path: BrownianPath, step: int, cause: str, replay: str) -> SolverError:
-        """Return the error of a sample, whose path is the code `replay` with {index} filled in."""
-        who = "the given path" if path.seed is None else f"seed {path.seed}, sample {path.index}"
+    def _draw(self, batch: Batch) -> Draw:
+        engine, s = self.engine, self.engine.symbols
+        noise = batch
+        if changes_paths(engine.scheme):
+            paths = [engine.scheme.prepare(batch.path(lane)) for lane in range(batch.lanes)]
+            noise = Batch.of(paths, batch.modes)
+        modes = slice(engine.equation.modes)
+        histories = {
+            s.tau: lambda: np.full(self.steps + 1, self.tau),
+            s.dW: lambda: noise.increments.dW[:, modes],
+            s.dZ: lambda: noise.increments.dZ[:, modes],
+            s.dY: lambda: noise.increments.dY[:, modes],
+        }
+        return Draw(engine.operators.inputs, batch, histories)
+
+    def _start(self, values: Values) -> State:
+        engine = self.engine
+        if engine.equation.random_medium:
+            engine.system.take_medium(values)
+            engine.solver = self._later.solver_name()
+        self._limit.check_samples(values)
+        if self.watch:
+            self.watch.start()
+        state = State(engine.system, values, self.tau)
+        u0, v0 = engine.initial
+        state.set_v(v0(values))
+        state.set_u(self._equilibrium(values) if self._equilibrium else u0(values))
+        if self._memory:
+            self._memory.start(state)
+        return state
+
+    def failure(self, batch: Batch, lane: int, step: int, cause: str) -> SolverError:
+        """Return the error of one sample, with how to replay it."""
+        seed, index = batch.seed, int(batch.indices[lane])
+        who = "the given path" if seed is None else f"seed {seed}, sample {index}"
         message = f"{who}, step {step} of {self.steps} (t = {self.times[step]:g}) failed: {cause}."
         if self.watch and self.watch.steps_needed:
             message += f" It may be because {self.watch.message()}."
-        if replay:
-            scheme = self.engine.scheme
-            module = "sewave." * type(scheme).__module__.startswith("sewave.")
-            message += (
-                f" To replay it alone: sewave.solve(problem, {replay.format(index=path.index)}, "
-                f"scheme={module}{scheme!r})"
-            )
-        return SolverError(message, path.seed, path.index, step)
+        message += self._roughness()
+        if batch.replay:
+            scheme = repr(self.engine.scheme)
+            if type(self.engine.scheme).__module__.startswith("sewave."):
+                scheme = f"sewave.{scheme}"
+            path = batch.replay.format(index=index)
+            message += f" To replay it alone: sewave.solve(problem, {path}, scheme={scheme})"
+        return SolverError(message, seed, index, step)
 
-    def _arrive(self, draw: Draw, step: int) -> State:
-        """Move to a step, and return a state with the inputs and the sources there."""
-        engine, inputs, sources = self.engine, draw.move(step), None
-        if engine.sources and self._sources:
-            sources = engine.sources.rows, self._sources(inputs, step)
-        return State(engine.backend, inputs, sources)
-
-    def _drift(self, u: Array) -> Array | None:
-        return self.engine.drift([u])[0] if self.engine.drift else None
-
-    def _advance(
-        self, draw: Draw, old: State, now: State, step: int, increments: list[Array]
-    ) -> State:
-        engine, backend, later = self.engine, self.engine.backend, int(step > 1)
-        recipe, solve = self._recipes[later], self._solvers[later]
-        draw.move(step - 1)
-        engine.symbols.tau.value = self.tau
-        if self.watch:
-            self.watch.see(now, step)
-        # Assemblers take a batch for every input, so u stands in for an unknown projection.
-        inputs = [now.u, now.v, old.u, old.v, *increments, *[now.u] * len(engine.projections)]
-        for place, load in enumerate(engine.projections, -len(engine.projections)):
-            if load:
-                inputs[place] = backend.solver({"mass": 1.0})(load(inputs)[0])
-        loads = assemble(inputs) if (assemble := engine.loads[later]) else []
-        fields = {}
-        if projected := self._projected[later]:
-            form, project = projected
-            fields["load", "", form] = project(inputs)
-
-        new = self._arrive(draw, step)
-        states, held = {-1: old, 0: now, 1: new}, engine.operators.held
-        # The solvers find the part of du that is zero in the held rows.
-        start, lifted = now.u, None
-        if (target := new.prescribed(0)) is not None:
-            lift, lifted = backend.lift(recipe.matrices, target - now.u[held])
-            start = backend.combine([(1.0, now.u), (1.0, lift)])
-        right = {**recipe.known, ("drift", "f", 1): recipe.theta}
-        if engine.nonlinear and recipe.theta:  # new.f is still None, so the sum is the known part
-            guess = [(2.0, now.f), (-1.0, old.f)]
-            new.du, new.f = solve(self._sum(right, states, loads, lifted).total(), start, guess)
-        else:
-            new.f = self._drift(now.u) if recipe.theta else None
-            new.du = self._sum(right, states, loads, lifted).solved(
-                solve, now.du if later else None
-            )
-        new.u = backend.combine([(1.0, start), (1.0, new.du)])
-        if target is not None:
-            new.du[held] = lift[held]
-        if not recipe.theta:
-            new.f = self._drift(new.u)
-
-        new.v = self._velocity(recipe.velocity, states, loads, fields)
-        if not (finite := np.isfinite(backend.dots(new.u, new.v))).all():
-            raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
-        return new
-
-    def _velocity(
-        self,
-        weights: Weights,
-        states: dict[int, State],
-        loads: list[Array],
-        solved: dict[tuple[str, str, int], Array],
-    ) -> Array:
-        """Solve M v = M (fields) + others, of which some may be `solved` already."""
-        backend, lifted = self.engine.backend, None
-        terms = [
-            (weight, getattr(states[level], field))
-            for (operator, field, level), weight in weights.items()
-            if operator == "mass"
-        ]
-        terms += [(weights[key], field) for key, field in solved.items()]
-        if (target := states[1].prescribed(1)) is not None:
-            held = backend.operators.held
-            gap = target - sum(weight * field[held] for weight, field in terms)
-            lift, lifted = backend.lift({"mass": 1.0}, gap)
-            terms.append((1.0, lift))
-        others = {k: w for k, w in weights.items() if k[0] != "mass" and k not in solved}
-        if others or lifted:
-            right = self._sum(others, states, loads, lifted)
-            return right.solved(backend.solver({"mass": 1.0}), plus=terms)
-        return backend.combine(terms)
-
-    def _sum(
-        self, weights: Weights, states: dict[int, State], loads: list[Array], more: Terms | None
-    ) -> RightSide:
-        right = RightSide(self.engine.backend, more or ())
-        for (operator, field, level), weight in weights.items():
-            if operator == "load":
-                right.terms.append((weight, loads[level]))
-            elif operator == "drift":
-                right.add_drift(weight, states[level])
-            else:
-                right.add_product(weight, operator, states[level], field)
-        return right
+    def _roughness(self) -> str:
+        """Name a term whose derivative the scheme takes, and which may have none."""
+        equation = self.engine.equation
+        terms = dict(zip(["drift", "extra_stress"], equation.forcing, strict=False))
+        if self.engine.uses.DG:
+            terms["diffusion"] = equation.diffusion
+        for name, term in terms.items():
+            part = rough_part(term, [equation.u, equation.v])
+            if part:
+                return (
+                    f" The {name} holds {part} of u or v, which is not differentiable everywhere, "
+                    "as the scheme needs: round it off, as tanh(v / eps) does sign(v)."
+                )
+        return ""

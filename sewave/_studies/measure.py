@@ -49,7 +49,7 @@ class Observer:
         values = np.empty((len(self.names), self._lanes))
         for row, assemble in enumerate(self._assemblers):
             with np.errstate(all="ignore"):
-                values[row] = assemble(state.u, state.v)
+                values[row] = assemble(state)
             if not np.isfinite(values[row]).all():
                 raise ValueError(f"the observable {self.names[row]!r} is NaN or has overflowed")
         return values
@@ -57,10 +57,8 @@ class Observer:
 
 def squared_norms(engine: Engine, du: Array, dv: Array) -> list[Array]:
     """Return the squares of the three norms of the differences, for each lane."""
-    backend = engine.backend
-    return [
-        backend.dots(w, backend.multiply(n, w)) for n, w in [("l2", du), ("h1", du), ("l2", dv)]
-    ]
+    mesh = engine.system.mesh
+    return [mesh.dots(w, mesh.multiply(n, w)) for n, w in [("l2", du), ("h1", du), ("l2", dv)]]
 
 
 def tally_of(
@@ -175,7 +173,7 @@ def convergence(
         fitted_stderr=_named(NORMS, spread[-1]),
         samples=squares.count,
         seed=seed,
-        backend=engine.backend.name,
+        backend=engine.system.name,
         fallback=engine.fallback,
         worst_steps=_named(NORMS, squares.steps),
         solver=engine.solver,

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from sewave._base.cores import sharing_cores
 from sewave._base.errors import SolverError, warn_of_run
 from sewave._base.parallel import together
 from sewave._model.problem import Problem, equation_of
-from sewave._noise.path import BrownianPath
+from sewave._noise.batch import Batch
 from sewave._results.settings import settings_of
 from sewave._sampling.checkpoint import Checkpoint
 from sewave._sampling.digest import Description
@@ -106,6 +106,7 @@ def multilevel(
         below = corrections[-1].members[:1] if level else []
         with together(comm):
             equation, n = equation_of(sampler.admit(problem_of_level(level))), grid.steps * 2**level
+        sampler.share_bases(equation)
         with together(comm):
             # Coarse levels will get most of the samples, and so the widest batches.
             resources = sampler.resources(max(PILOT, 1024 // 4**level), engines=2)
@@ -137,7 +138,7 @@ def multilevel(
     return dataclasses.replace(
         result,
         seed=grid.seed,
-        backend=finest.engine.backend.name,
+        backend=finest.engine.system.name,
         solver=finest.engine.solver,
         settings=settings_of(finest.engine.equation, finest.stepper) | {"tolerance": tolerance},
     )
@@ -164,42 +165,29 @@ class _Member:
         describe = kind(self.stepper)
         return describe.of_run("multilevel", seed) | {"observable": describe.of_form(self._form)}
 
-    def values(self, drawn: Sequence[BrownianPath], code: str, tick: Callable[[], object]) -> Array:
-        """Return the observable on each path. `code` draws them, as for `Stepper.run`."""
+    def values(self, drawn: Batch, tick: Callable[[], object]) -> Array:
+        """Return the observable on each of any number of samples."""
         stepper, lanes = self.stepper, self.engine.lanes
-        paths, replay = self._increments(drawn, code)
+        if stepper.steps < self.grid < drawn.steps:
+            drawn = drawn.coarsen(drawn.steps // self.grid).forgetting_finer_steps()
+        drawn = drawn.coarsen(drawn.steps // stepper.steps)
         values = []
         try:
-            for start in range(0, len(paths), lanes):
-                batch = paths[start : start + lanes]
-                batch += batch[-1:] * (lanes - len(batch))
-                for state in stepper.run(batch, replay):
-                    u, v = state.u, state.v
+            for start in range(0, drawn.lanes, lanes):
+                batch = drawn.chosen([min(start + k, drawn.lanes - 1) for k in range(lanes)])
+                for state in stepper.run(batch):
+                    last = state
                     tick()
                 with np.errstate(all="ignore"):
-                    values.append(np.array(self._observe(u, v)))
-                if not (finite := np.isfinite(values[-1])).all():
+                    values.append(np.array(self._observe(last)))
+                finite = np.isfinite(values[-1])
+                if not finite.all():
                     cause = "the observable is NaN or has overflowed"
-                    raise stepper.failure(batch[finite.argmin()], stepper.steps, cause, replay)
+                    raise stepper.failure(batch, int(finite.argmin()), stepper.steps, cause)
         except SolverError as error:
             message = f"with problem = problem_of_level({self.level}), {error}"
             raise SolverError(message, error.seed, error.sample, error.step) from None
-        return np.concatenate(values)[: len(paths)]
-
-    def _increments(
-        self, drawn: Sequence[BrownianPath], code: str
-    ) -> tuple[list[BrownianPath], str]:
-        """Return the paths on this level's steps, and the Python that does the same."""
-        paths, steps = list(drawn), self.stepper.steps
-        if steps < self.grid < paths[0].steps:  # forget what dY knows of the finer grid
-            factor = paths[0].steps // self.grid
-            paths = [p.coarsen(factor) for p in paths]
-            paths = [BrownianPath(p.T, p.dW, p.dZ, seed=p.seed, index=p.index) for p in paths]
-            forget = "lambda p: sewave.BrownianPath(p.T, p.dW, p.dZ, seed=p.seed, index=p.index)"
-            code = f"({forget})({code}.coarsen({factor}))"
-        if (factor := paths[0].steps // steps) > 1:
-            paths, code = [p.coarsen(factor) for p in paths], f"{code}.coarsen({factor})"
-        return paths, code
+        return np.concatenate(values)[: drawn.lanes]
 
 
 class _Correction:
@@ -245,8 +233,8 @@ class _Correction:
 
     def _batch(self, indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         # Rows, unlike moments, let a resumed run take just the samples that each round asks for.
-        drawn, code = self._paths.draw(indices, len(indices)), self._paths.code()
-        values = [member.values(drawn, code, tick) for member in self.members]
+        drawn = self._paths.draw(indices, len(indices))
+        values = [member.values(drawn, tick) for member in self.members]
         return Tally.of(indices, {}, {"values": np.transpose(values)})
 
     @property

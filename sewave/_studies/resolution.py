@@ -1,5 +1,6 @@
 """The errors that a standard error says nothing of: those of the step and of the mesh."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from sewave._base.checks import Array, integer, positive
 from sewave._base.cores import sharing_cores
 from sewave._base.display import Summary, Table, counted
 from sewave._base.parallel import together
+from sewave._model.modal import Modal
 from sewave._model.problem import Problem, equation_of
 from sewave._results.result import Result
 from sewave._results.settings import Settings, settings_of
@@ -41,6 +43,7 @@ class Resolution(Result):
         tolerance: The largest change that passes.
         samples: The number of samples.
         settings: The elements, the scheme, the time grid and the seed of the run that was checked.
+        basis: On a modal basis, the relative changes with twice the cut-off or twice the modes.
     """
 
     step: dict[str, float]
@@ -48,24 +51,30 @@ class Resolution(Result):
     tolerance: float
     samples: int
     settings: Settings = field(default_factory=dict)
+    basis: dict[str, float] = field(default_factory=dict)
 
     @property
     def refine(self) -> tuple[str, ...]:
-        """Which of "step" and "mesh" change anything by more than the tolerance."""
-        changes = {"step": self.step, "mesh": self.mesh}
-        return tuple(k for k, change in changes.items() if max(change.values()) > self.tolerance)
+        """Which of "step", "mesh" and "basis" change anything by more than the tolerance."""
+        changes = {"step": self.step, "mesh": self.mesh, "basis": self.basis}
+        largest = {which: max(change.values(), default=0.0) for which, change in changes.items()}
+        return tuple(which for which, change in largest.items() if change > self.tolerance)
 
     def _summary(self) -> Summary:
+        columns = {"half the step": self.step, "next degree": self.mesh}
+        if self.basis:
+            columns["higher cut-off"] = self.basis
         rows = [
-            [name, f"{100 * change:.2f} %", f"{100 * self.mesh[name]:.2f} %"]
-            for name, change in self.step.items()
+            [name, *(f"{100 * column[name]:.2f} %" for column in columns.values())]
+            for name in self.step
         ]
         advice = {
             "step": "Refine the step: take more steps.",
             "mesh": "Refine the mesh: take a higher degree or smaller cells.",
+            "basis": "Refine the basis: take a higher cut-off or more modes.",
         }
         passed = f"Resolved: nothing changes by more than {100 * self.tolerance:g} %."
-        table = Table(["change in", "half the step", "next degree"], rows)
+        table = Table(["change in", *columns], rows)
         verdicts = [advice[which] for which in self.refine] or [passed]
         return Summary(f"Resolution, from {counted(self.samples, 'sample')}", [table, *verdicts])
 
@@ -100,8 +109,8 @@ def check_resolution(
         ...
         ('mesh',)
 
-    All ranks of `comm` call it and get the result, and the first prints it. Other arguments are as
-    for `monte_carlo`.
+    A modal basis is also rerun with twice its cut-off, or twice its modes. All ranks of `comm` call
+    it and get the result, and the first prints it. Other arguments are as for `monte_carlo`.
 
     Args:
         tolerance: The largest relative change that passes.
@@ -113,32 +122,46 @@ def check_resolution(
         samples, tolerance = integer("samples", samples), positive("tolerance", tolerance)
     sampler.agree(samples=samples, tolerance=tolerance, **vars(grid))
     with together(comm):
+        richer = {"higher": equation_of(problem, equation.degree + 1)}
+        if equation.basis is not None:
+            richer["wider"] = dataclasses.replace(equation, basis=_doubled(equation.basis))
+    sampler.share_bases(equation, *richer.values())
+    with together(comm):
         settings = scheme, backend, petsc_options, sampler.resources(samples, engines=2)
-        higher = Engine(equation_of(problem, equation.degree + 1), *settings, grid.steps)
-        own = Engine(equation, *settings, 2 * grid.steps, higher.lanes)
-        recorders = {e: Recorder(e, receivers, quantities, observables) for e in (own, higher)}
+        engines = {"higher": Engine(richer["higher"], *settings, grid.steps)}
+        own = Engine(equation, *settings, 2 * grid.steps, engines["higher"].lanes)
+        if "wider" in richer:
+            engines["wider"] = Engine(richer["wider"], *settings, grid.steps, own.lanes)
+        recorders = {
+            engine: Recorder(engine, receivers, quantities, observables)
+            for engine in (own, *engines.values())
+        }
         _check_names(recorders[own], receivers)
-        # A higher degree lowers an explicit scheme's limit, so then both degrees take more steps.
+        # A richer model lowers an explicit scheme's limit, so then both take more steps.
         factor = 1
         if math.isfinite(own.scheme.stability_limit):
             factor = 4 if equation.degree == 1 else 2
-        steppers = {k: Stepper(own, grid.T, k * grid.steps) for k in sorted({1, 2, factor})}
-        finer = Stepper(higher, grid.T, factor * grid.steps)
-        paths = Paths(grid.T, max(steppers) * grid.steps, grid.seed, grid.modes)
+        steppers: dict[int | str, Stepper] = {
+            k: Stepper(own, grid.T, k * grid.steps) for k in sorted({1, 2, factor})
+        }
+        for name, engine in engines.items():
+            steppers[name] = Stepper(engine, grid.T, factor * grid.steps)
+        finer = steppers["higher"]
+        paths = Paths(grid.T, max(2, factor) * grid.steps, grid.seed, grid.modes)
     sampler.identify(lambda kind: kind(finer).of_run("check_resolution", grid.seed), None)
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         drawn, moments = paths.draw(indices, own.lanes), {}
-        for run, stepper in [*steppers.items(), ("higher", finer)]:
-            joined, recorder = paths.steps // stepper.steps, recorders[stepper.engine]
-            coarsened = [path.coarsen(joined) for path in drawn]
-            histories = recorder.run(stepper, coarsened, paths.code(joined), lambda *_: tick())
+        for run, stepper in steppers.items():
+            recorder = recorders[stepper.engine]
+            coarsened = drawn.coarsen(paths.steps // stepper.steps)
+            histories = recorder.run(stepper, coarsened, lambda *_: tick())
             for name, values in _compared(recorder, histories).items():
                 shared = values[:: stepper.steps // grid.steps, :, : len(indices)]
                 moments[f"{run}/{name}"] = Moments.of(shared)
         return Tally.of(indices, moments, {})
 
-    ticks = sum(stepper.steps + 1 for stepper in [*steppers.values(), finer])
+    ticks = sum(stepper.steps + 1 for stepper in steppers.values())
     moments = sampler.run(batch, own.lanes, np.arange(samples), ticks=ticks).moments
     names = [key.removeprefix("higher/") for key in moments if key.startswith("higher/")]
 
@@ -148,16 +171,25 @@ def check_resolution(
         }
 
     described = settings_of(equation, steppers[1]) | {"seed": grid.seed}
-    result = Resolution(changes(1, 2), changes(factor, "higher"), tolerance, samples, described)
+    basis = changes(factor, "wider") if "wider" in steppers else {}
+    mesh = changes(factor, "higher")
+    result = Resolution(changes(1, 2), mesh, tolerance, samples, described, basis)
     if comm.rank == 0:
         print(result, flush=True)
     return result
+
+
+def _doubled(basis: Modal) -> Modal:
+    return dataclasses.replace(
+        basis, up_to=basis.up_to and 2 * basis.up_to, count=basis.count and 2 * basis.count
+    )
 
 
 def _check_names(recorder: Recorder, receivers: ArrayLike | None) -> None:
     if recorder.quantities and receivers is None:
         raise ValueError("quantities are compared at receivers: pass receivers=points")
     names = ["energy", *recorder.forms, *["traces"] * (receivers is not None), *recorder.quantities]
+    names += recorder.reactions
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"two results would have the name {twice[0]!r}: choose another")
 

@@ -96,6 +96,7 @@ def space_convergence(
     def study(crew: MPI.Comm) -> Convergence:
         sampler = everyone if crew == comm else Sampler(crew, 1, progress)
         sampler.admit(problems[-1])
+        sampler.share_bases(*equations)
         with together(crew):
             resources = sampler.resources(samples, engines=2)
             settings = (scheme, backend, petsc_options, resources, steps)
@@ -165,16 +166,16 @@ class _Ladder:
 
     def batch(self, indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         drawn = self._paths.draw(indices, self._steppers[-1].engine.lanes)
-        runs = [stepper.run(drawn, self._paths.code()) for stepper in self._steppers]
+        runs = [stepper.run(drawn) for stepper in self._steppers]
         squares: list[list[list[Array]]] = [[] for _ in self._pairs]
         observed: list[list[Array]] = [[] for _ in self._pairs]
         for states in zip(*runs, strict=True):
             values = [observe(s) for observe, s in zip(self._observers, states, strict=True)]
             for (k, reference), transfer in zip(self._pairs, self._transfers, strict=True):
                 coarse, fine = states[k], states[reference]
-                du, dv = transfer(coarse.u), transfer(coarse.v)
-                du -= fine.u
-                dv -= fine.v
+                du, dv = (transfer(coarse.on_mesh(field)) for field in "uv")
+                du -= fine.on_mesh("u")
+                dv -= fine.on_mesh("v")
                 squares[k].append(squared_norms(self._steppers[reference].engine, du, dv))
                 observed[k].append(np.array([values[k], values[reference]]))
             tick()

@@ -72,6 +72,7 @@ def time_convergence(
         samples, counts = integer("samples", samples), _nested(steps, finest, reference_scheme)
         one_of("at", at, ("max", "end"))
     sampler.agree(samples=samples, levels=counts, at=at, **vars(paths))
+    sampler.share_bases(equation)
     with together(comm):
         resources = sampler.resources(samples, engines=2)
         engine = other = Engine(equation, scheme, backend, petsc_options, resources, finest)
@@ -94,19 +95,17 @@ def time_convergence(
 
     def batch(indices: np.ndarray, tick: Callable[[], object]) -> Tally:
         fine, factors = paths.draw(indices, engine.lanes), [finest // n for n in counts]
-        runs = [
-            level.run([path.coarsen(factor) for path in fine], paths.code(factor))
-            for level, factor in zip(levels, factors, strict=True)
-        ]
+        runs = [level.run(fine.coarsen(k)) for level, k in zip(levels, factors, strict=True)]
         squares: list[list[list[Array]]] = [[] for _ in levels]
         observed: list[list[Array]] = [[] for _ in levels]
-        for step, state in enumerate(reference.run(fine, paths.code())):
+        for step, state in enumerate(reference.run(fine)):
             due = [k for k, factor in enumerate(factors) if step % factor == 0]
             if due:
                 exact = observe_reference(state)
             for k in due:
                 coarse = next(runs[k])
-                squares[k].append(squared_norms(engine, coarse.u - state.u, coarse.v - state.v))
+                du, dv = (coarse.on_mesh(field) - state.on_mesh(field) for field in "uv")
+                squares[k].append(squared_norms(engine, du, dv))
                 observed[k].append(np.array([observe(coarse), exact]))
             tick()
         return tally_of(indices, squares, observed)

@@ -15,14 +15,14 @@ from sewave._base.compat import interpolation_points
 from sewave._base.jit import Tabulator, compile_form
 from sewave._base.parallel import together
 from sewave._mesh.bodies import all_held
-from sewave._mesh.layout import zeros
 from sewave._mesh.spaces import new_function
 from sewave._model.equation import Sampled, lagrange_space
 from sewave._model.expressions import is_zero
+from sewave._model.operator_terms import Elasticity, IntegralTerm
 from sewave._model.sources import RandomData
 from sewave._noise.path import INITIAL_U, INITIAL_V
-from sewave._systems.inputs import Draw
-from sewave._systems.plain import PlainBackend
+from sewave._systems.inputs import Values
+from sewave._systems.system import System
 
 STREAMS = {"u0": INITIAL_U, "v0": INITIAL_V}
 _CELLS_AT_ONCE = 20_000
@@ -36,10 +36,12 @@ class InitialData:
         source: For data that are not random, the nodal values or the projection's right side.
     """
 
-    def __init__(self, name: str, backend: PlainBackend) -> None:
-        self._name, self._backend, self._layout = name, backend, backend.layout
-        self._equation = equation = backend.operators.equation
-        self._data = self._field = getattr(equation.initial, name)
+    def __init__(self, name: str, system: System) -> None:
+        self._name, self._owner = name, system
+        self._operators, self._layout = system.operators, system.operators.layout
+        self._equation = equation = system.equation
+        data = getattr(equation.initial, name)
+        self._data = self._field = None if isinstance(data, str) else data  # "static" is solved for
         self._cells = np.arange(len(equation.space.dofmap.list), dtype=np.int32)
         projection = equation.initial.projection
         self.method = "l2" if (name, projection) == ("v0", "ritz") else projection
@@ -64,59 +66,66 @@ class InitialData:
             self.source = self._source(self._data)
             del self._field, self._right
 
-    def __call__(self, draw: Draw) -> Array:
+    def __call__(self, values: Values) -> Array:
         """Return the data of these samples, with the supports' values in the held rows."""
-        backend, operators = self._backend, self._backend.operators
+        system = self._owner
         if self._fixed is not None:
             return self._fixed
-        inputs, held = draw.move(0), None
-        if operators.motion.moving:
-            held = operators.motion.values(int(self._name == "v0"), inputs, backend.lanes)
-        at_rest = held is None or not self._layout.comm.allreduce(int(held.any()))
-        batch = zeros(self._layout.rows, backend.lanes)
+        held = system.prescribed(int(self._name == "v0"), values)
+        at_rest = held is None or not system.constraint.comm.allreduce(int(held.any()))
         if self._zero and at_rest:
-            pass
-        elif self._zero and held is not None and self.method == "ritz" and not self._regular:
-            batch = self._equilibrium(held)
-        elif self._random:
-            weights = self._weights()
-            for lane, given in enumerate(self._samples(draw)):
-                operators.inputs.assign(lane)
-                batch[:, lane] = self._source(given)
-            batch = self._solve(weights, batch, held, keep=True)
-        elif held is not None:
-            batch[:] = self.source[:, None]
-            batch = self._solve(self._weights(), batch, held, keep=True)
-        else:  # one lane is enough
-            batch[:, 0] = self.source
-            batch[:] = self._solve(self._weights(), batch, None, self.method == "l2")[:, :1]
+            batch = system.zeros()
+        else:
+            batch = system.from_mesh(self._on_mesh(values), held)
         if held is None and not self._random:
             self._fixed = batch
         return batch
+
+    @property
+    def _system(self) -> System:
+        return self._owner.mesh
+
+    def _on_mesh(self, values: Values) -> Array:
+        system = self._system
+        system.take_medium(values)
+        held, batch = system.prescribed(int(self._name == "v0"), values), system.zeros()
+        if self._zero and held is not None and self.method == "ritz" and not self._regular:
+            return self._equilibrium(held)
+        weights = self._weights()
+        if self._random:
+            for lane in range(system.lanes):
+                values.assign(self._operators.inputs.samplers, lane)
+                batch[:, lane] = self._source(self._sample(values, lane))
+        elif held is not None:
+            batch[:] = self.source[:, None]
+        else:  # one lane is enough
+            batch[:, 0] = self.source
+            batch[:] = self._solve(weights, batch, None, keep=self.method == "l2")[:, :1]
+            return batch
+        return self._solve(weights, batch, held, keep=True)
 
     def _equilibrium(self, held: Array) -> Array:
         """Solve K u = 0 for these support values, with no part in the free rigid motions.
 
         A weak foundation makes K regular, and moving it to each solution takes its effect away.
         """
-        backend, weights = self._backend, self._weights()
+        system, weights = self._system, self._weights()
         weights["mass"] *= 1e-6
-        u = self._solve(weights, zeros(self._layout.rows, backend.lanes), held, keep=True)
+        u = self._solve(weights, system.zeros(), held, keep=True)
         for _ in range(100):
-            last, pull = u, weights["mass"] * backend.multiply("mass", u)
+            last, pull = u, weights["mass"] * system.multiply("mass", u)
             u = self._solve(weights, pull, held, keep=True)
             if (self._layout.norms(u - last) <= 1e-7 * self._layout.norms(u)).all():
                 break
         return u
 
-    def _samples(self, draw: Draw) -> list[Expr | Sampled]:
-        if not isinstance(self._data, RandomData):
-            return [self._data] * len(draw.paths)
-
-        def values(lane: int, x: Array) -> ArrayLike:  # each call starts from the same state
-            return self._data.function(x, draw.generator(lane, self._name, STREAMS[self._name]))
-
-        return [Sampled(functools.partial(values, lane)) for lane in range(len(draw.paths))]
+    def _sample(self, values: Values, lane: int) -> Expr | Sampled:
+        data, batch = self._data, values.draw.batch
+        if not isinstance(data, RandomData):
+            return data
+        # Each call starts from the same state.
+        generator = functools.partial(batch.generator, lane, self._name, STREAMS[self._name])
+        return Sampled(lambda x: data.function(x, generator()))
 
     def _may_jump(self) -> bool:
         """Tell whether a Ritz projection would miss something: UFL's gradient sees no jumps."""
@@ -133,19 +142,22 @@ class InitialData:
         equation = self._equation
         if self.method == "interpolate":
             return Tabulator(equation.mesh, self._field, interpolation_points(equation.space))
-        psi = ufl.TestFunction(equation.space)
-        integrand = equation.inertia(self._field, psi)
+        psi, field = ufl.TestFunction(equation.space), self._field
+        form = equation.form("mass", field, psi, equation.dx)
         if self.method == "ritz":
-            integrand = self._shift * integrand
-            if ufl.domain.extract_domains(self._field):  # UFL has no gradient of bare numbers
-                integrand += equation.restoring(self._field, psi)
-            elif equation.layer_rate is not None:
-                integrand += equation.layer_rate**2 * equation.inertia(self._field, psi)
-        return compile_form(integrand * equation.dx)
+            form = self._shift * form
+            uniform = not ufl.domain.extract_domains(field)  # UFL has no gradient of bare numbers
+            for term in equation.operators:
+                if term.matrix != "stiffness" or not isinstance(term, IntegralTerm):
+                    continue
+                if not (uniform and isinstance(term, Elasticity)):
+                    measure = equation.dx if term.facets is None else equation.ds(term.facets)
+                    form += term.integrand(field, psi) * measure
+        return compile_form(form)
 
     @functools.cached_property
     def _regular(self) -> bool:
-        return all_held(self._equation.space, self._backend.operators.held)
+        return all_held(self._equation.space, self._operators.constraint.held)
 
     def _weights(self) -> dict[str, float]:
         """Return the projection's matrix, and set the right side's share of the mass to match."""
@@ -159,18 +171,15 @@ class InitialData:
 
     @functools.cached_property
     def _dilation(self) -> float:
-        """The Rayleigh quotient of the field x, with any random fields at zero."""
-        backend, equation = self._backend, self._equation
-        x = backend.operators.centred_coordinates()
+        """The Rayleigh quotient of the field x, with any random fields at their medians."""
+        equation, x = self._equation, self._layout.centred_coordinates()
         if not equation.random_medium:
-            x = np.repeat(x, backend.lanes, axis=1)
-            K, M = (backend.dots(x, backend.multiply(m, x))[0] for m in ("stiffness", "mass"))
+            system, x = self._system, np.repeat(x, self._system.lanes, axis=1)
+            K, M = (system.dots(x, system.multiply(m, x))[0] for m in ("stiffness", "mass"))
             return K / M
-        w = self._layout.function(x[:, 0], "x")
-        zero = {each.symbol: new_function(each.symbol.function_space) for each in equation.fields}
-        parts = (ufl.replace(part(w, w), zero) for part in (equation.restoring, equation.inertia))
-        local = [fem.assemble_scalar(compile_form(part * equation.dx)) for part in parts]
-        K, M = self._layout.total(np.array(local))
+        w, typical = self._layout.function(x[:, 0], "x"), equation.typical()
+        forms = (typical.form(name, w, w, equation.dx) for name in ("stiffness", "mass"))
+        K, M = self._layout.total(np.array([fem.assemble_scalar(compile_form(f)) for f in forms]))
         if not 0 < K / M < np.inf:
             raise ValueError(
                 "the Ritz projection of a body that is not held needs a material that is positive "
@@ -191,23 +200,32 @@ class InitialData:
             else:
                 fem.assemble_vector(local, self._right)
             finite_array(self._name, local)
-        own = (
-            local[: layout.rows] if self.method == "interpolate" else layout.summed(local[:, None])
-        )
-        own[self._backend.operators.held] = 0.0
-        return own.ravel()
+        if self.method == "interpolate":
+            own = local[: layout.rows]
+        else:
+            own = layout.summed((local + self._at_points(given))[:, None])[:, 0]
+        own[self._operators.constraint.held] = 0.0
+        return own
+
+    def _at_points(self, given: Expr | Sampled) -> Array | float:
+        """Return what attachments at points add to the right side, on the local rows."""
+        parts = [(w, self._operators.at_points(name)) for name, w in self._weights().items()]
+        matrices = [weight * matrix for weight, matrix in parts if matrix is not None]
+        if not matrices:
+            return 0.0
+        nodal = new_function(self._equation.space)
+        interpolate(self._name, given, nodal)
+        return sum(matrix @ nodal.x.array for matrix in matrices)
 
     def _solve(
         self, weights: dict[str, float], sources: Array, held: Array | None, keep: bool
     ) -> Array:
-        backend = self._backend
+        system = self._system
         if self.method != "interpolate":
             if held is not None:
-                sources = backend.combine([(1.0, sources), *backend.lift(weights, held)[1]])
-            sources = backend.solver(weights, keep)(sources)
-        if held is not None:
-            sources[backend.operators.held] = held
-        return sources
+                sources = system.combine([(1.0, sources), *system.lift(weights, held)[1]])
+            sources = system.solver(weights, keep)(sources)
+        return system.constraint.extend(sources, 0.0 if held is None else held)
 
 
 def interpolate(name: str, given: Expr | Sampled, target: fem.Function) -> None:

@@ -1,140 +1,143 @@
-"""All that differs between samples, drawn from (seed, index) with one sample to a lane."""
+"""All that differs between the samples of a batch or between its steps, by symbol."""
 
-import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from sewave._base.checks import Array, finite_array
-from sewave._base.errors import warn_of_run
 from sewave._mesh.layout import Layout
 from sewave._model.clock import SignalInput
-from sewave._model.equation import Equation
+from sewave._model.equation import Equation, Wavelet
 from sewave._model.evaluation import Evaluator, evaluate
 from sewave._model.expressions import depends_on, scalars_of
-from sewave._noise.path import FIELDS, SIGNALS, BrownianPath, random_stream
-from sewave._noise.signals import RandomSignal
+from sewave._noise.batch import Batch
+from sewave._noise.path import SIGNALS, VARIABLES
+from sewave._noise.signals import Signal
+from sewave._noise.variable import Law
 
 
 class Inputs:
-    """The symbols of an equation that take a value in each lane. Collective to make.
+    """What is needed to draw an equation's signals and fields for any batch. Collective to make.
 
     Attributes:
         symbols: The signals' Constants and the random fields' Functions.
-        now: Their batches, and the time, as `Draw.move` last set them.
     """
-
-    now: "Instant"
 
     def __init__(self, equation: Equation, layout: Layout) -> None:
         self.equation, self.layout = equation, layout
         self.samplers = {each.symbol: each.sampler(equation.space) for each in equation.fields}
         self.symbols: list[Expr] = [*equation.clock.symbols[1:], *self.samplers]
-        self.evaluators: dict[Expr, tuple[list[Expr], Evaluator]] = {}
+        self._wavelets: dict[tuple[Wavelet, float, int], Array] = {}
+        self._evaluators: dict[Expr, tuple[list[Expr], Evaluator]] = {}
 
-    def assign(self, lane: int) -> None:
-        """Give the symbols one lane's values, for DOLFINx to read. Collective."""
-        for symbol in self.symbols:
-            self.layout.assign(symbol, self.now[symbol][:, lane])
+    def wavelet(self, wavelet: Wavelet, times: Array) -> Array:
+        """Return its values at a run's times, which all batches share."""
+        key = wavelet, times[-1], len(times)
+        if key not in self._wavelets:
+            self._wavelets[key] = wavelet(times)
+        return self._wavelets[key]
 
-    def check_step(self, times: Array) -> None:
-        """Warn if equal steps through `times` are too long for a signal."""
-        for use in self.equation.clock.signals:
-            step = abs(np.diff(_arguments(self.equation, use, times))).max()
-            if step > use.signal.longest_step * (1 + 1e-9):
-                needed = int(np.ceil((len(times) - 1) * step / use.signal.longest_step))
-                warn_of_run(
-                    f"the step {times[1]:.3g} is too long for the band of a "
-                    f"{type(use.signal).__name__}, whose high frequencies it will alias: take at "
-                    f"least {needed} steps, and about {4 * needed} if their response matters"
-                )
-                return
+    def arguments(self, use: SignalInput, times: Array) -> Array:
+        """Return what a signal is called on at these times."""
+        (arguments,) = evaluate(scalars_of(use.argument), {self.equation.clock.time: times})
+        return finite_array("a signal's argument", np.broadcast_to(arguments, times.shape))
+
+    def evaluate(self, expression: Expr, values: "Values") -> list[Array]:
+        """Return the components of an expression in the clock's symbols, for all or each lane."""
+        if expression not in self._evaluators:
+            symbols = [s for s in self.equation.clock.symbols if depends_on(expression, [s])]
+            self._evaluators[expression] = symbols, Evaluator(scalars_of(expression), symbols)
+        symbols, evaluator = self._evaluators[expression]
+        return evaluator([values[symbol] for symbol in symbols])
 
 
 class Draw:
-    """The inputs of a batch of samples. Each is drawn when it is first needed."""
+    """The inputs of one batch. Each is drawn when it is first needed.
 
-    def __init__(self, inputs: Inputs, paths: Sequence[BrownianPath], times: Array) -> None:
-        self.inputs: Inputs = weakref.proxy(inputs)  # which refer to this
-        self.paths, self.times = paths, times
-        self._drawn: dict[Expr, Array] = {}
+    Args:
+        inputs: The equation's.
+        batch: The samples.
+        more: For each of a scheme's own Constants, a function that returns its `history`.
 
-    def generator(self, lane: int, what: str, *stream: int) -> np.random.Generator:
-        """Return a lane's generator for `what`, in the same state at every call."""
-        path = self.paths[lane]
-        if path.seed is None:
-            raise ValueError(f"{what} is random: give the BrownianPath a seed")
-        return random_stream(path.seed, path.index, *stream)
+    Attributes:
+        tables: What others have worked out from this draw, by who did.
+    """
 
-    def move(self, step: int) -> "Instant":
-        """Make `step` the present one, for everything that is assembled."""
-        self.inputs.equation.clock.time.value = self.times[step]
-        self.inputs.now = Instant(self, step)
-        return self.inputs.now
+    def __init__(
+        self, inputs: Inputs, batch: Batch, more: Mapping[Expr, Callable[[], Array]] | None = None
+    ) -> None:
+        self.inputs, self.batch = inputs, batch
+        self.times = np.linspace(0.0, batch.T, batch.steps + 1)
+        self.tables: dict[object, tuple[int, Array]] = {}
+        self._more = more or {}
+        self._drawn: dict[Expr, Array] = {inputs.equation.clock.time: self.times}
 
-    def values(self, symbol: Expr) -> Array:
-        """Return a signal as (times, 1, lanes), or a field as (owned nodes, lanes)."""
+    def history(self, symbol: fem.Constant) -> Array:
+        """Return a Constant as (times, its entries, lanes), or as (times,) if it is no sample's."""
         if symbol not in self._drawn:
-            draw = self._signal if isinstance(symbol, fem.Constant) else self._field
-            self._drawn[symbol] = np.ascontiguousarray(draw(symbol))
+            values = self._more[symbol]() if symbol in self._more else self._signal(symbol)
+            self._drawn[symbol] = values
         return self._drawn[symbol]
 
-    def _generators(self, what: str, *stream: int) -> list[np.random.Generator]:
-        return [self.generator(lane, what, *stream) for lane in range(len(self.paths))]
+    def field(self, symbol: fem.Function) -> Array:
+        """Return a random field as (owned nodes, lanes)."""
+        if symbol not in self._drawn:
+            self._drawn[symbol] = self._field(symbol)
+        return self._drawn[symbol]
 
     def _signal(self, symbol: fem.Constant) -> Array:
-        equation = self.inputs.equation
-        use, derivative = next(
-            (use, k)
-            for use in equation.clock.signals
+        use, derivative = {
+            own: (use, k)
+            for use in self.inputs.equation.clock.signals
             for k, own in enumerate(use.symbols)
-            if own is symbol
-        )
-        arguments = _arguments(equation, use, self.times)
-        if not isinstance(use.signal, RandomSignal):
-            values = use.signal.evaluate(arguments, derivative)
-            return np.repeat(values[:, None, None], len(self.paths), axis=2)
-        generators = self._generators("a RandomSignal", SIGNALS, use.stream)
-        return use.signal.draw(generators, arguments, derivative)[:, None]
+        }[symbol]
+        signal, arguments = use.signal, self.inputs.arguments(use, self.times)
+        if isinstance(signal, Signal):
+            values = signal.evaluate(arguments, derivative)[:, None]
+        elif isinstance(signal, Law):
+            generators = self.batch.generators("a RandomVariable", VARIABLES, use.stream)
+            values = signal.draw(generators) * (derivative == 0)
+        else:
+            generators = self.batch.generators("a RandomSignal", SIGNALS, use.stream)
+            values = np.ascontiguousarray(signal.draw(generators, arguments, derivative))
+        return np.broadcast_to(values, (len(self.times), self.batch.lanes))[:, None]
 
     def _field(self, symbol: fem.Function) -> Array:
-        samplers, nodes = self.inputs.samplers, self.inputs.layout.nodes
-        generators = self._generators("a RandomField", FIELDS, list(samplers).index(symbol))
-        return np.stack([samplers[symbol](generator)[:nodes] for generator in generators], axis=1)
+        field = {each.symbol: each for each in self.inputs.equation.fields}[symbol]
+        nodes, lanes = self.inputs.layout.nodes, range(self.batch.lanes)
+        if field.law:
+            generators = self.batch.generators("a RandomVariable", *field.stream)
+            return np.tile(field.law.draw(generators), (nodes, 1))
+        generators = self.batch.generators("a RandomField", *field.stream)
+        sampler = self.inputs.samplers[symbol]
+        return np.stack([sampler(generators[lane])[:nodes] for lane in lanes], axis=1)
 
 
-class Instant(Mapping[Expr, Array]):
-    """The time, and a batch for each of `Inputs.symbols`, at one step."""
+class Values(dict[Expr, Any]):
+    """The batch of each symbol at one step. Those of the draw are there without being put in."""
+
+    __slots__ = ("draw", "step")
 
     def __init__(self, draw: Draw, step: int) -> None:
         self.draw, self.step = draw, step
 
-    def __getitem__(self, symbol: Expr) -> Array:
-        if symbol is self.draw.inputs.equation.clock.time:
-            return self.draw.times[self.step]
-        if not any(symbol is known for known in self.draw.inputs.symbols):
-            raise KeyError(symbol)
-        values = self.draw.values(symbol)
-        return values[self.step] if isinstance(symbol, fem.Constant) else values
+    def __missing__(self, symbol: Expr) -> Array:
+        if isinstance(symbol, fem.Constant):
+            return self.draw.history(symbol)[self.step]
+        return self.draw.field(symbol)
 
-    def evaluate(self, expression: Expr) -> list[Array]:
-        """Return the components of an expression in the clock's symbols, for all or each lane."""
-        known = self.draw.inputs.evaluators
-        if expression not in known:
-            symbols = [symbol for symbol in self if depends_on(expression, [symbol])]
-            known[expression] = symbols, Evaluator(scalars_of(expression), symbols)
-        symbols, evaluator = known[expression]
-        return evaluator([self[symbol] for symbol in symbols])
+    def plus(self, more: Mapping[Expr, Array]) -> "Values":
+        """Return a copy that has these too."""
+        values = Values(self.draw, self.step)
+        values.update(self)
+        values.update(more)
+        return values
 
-    def __iter__(self) -> Iterator[Expr]:
-        return iter([self.draw.inputs.equation.clock.time, *self.draw.inputs.symbols])
-
-    def __len__(self) -> int:
-        return 1 + len(self.draw.inputs.symbols)
-
-
-def _arguments(equation: Equation, use: SignalInput, times: Array) -> Array:
-    (arguments,) = evaluate(scalars_of(use.argument), {equation.clock.time: times})
-    return finite_array("a signal's argument", np.broadcast_to(arguments, times.shape))
+    def assign(self, symbols: Iterable[Expr], lane: int) -> None:
+        """Give some symbols one lane's values, for DOLFINx to read. Collective."""
+        for symbol in symbols:
+            batch = self[symbol]
+            self.draw.inputs.layout.assign(symbol, batch[:, lane] if np.ndim(batch) else batch)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import resource
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +12,13 @@ from mpi4py import MPI
 
 from sewave._base.parallel import comm_of, together
 from sewave._linalg.costs import Costs, Sparsity
+from sewave._linalg.mumps import MEMORY_ADVICE
 from sewave._model.equation import Equation
 
 _BATCH_ENTRIES = 80_000  # doubles: enough that Python's share of a step is small
+_WIDEST, _WIDEST_SMALL = 256, 4096  # lanes; the second for a model of a few unknowns
+_HISTORY = 2**21  # steps times lanes, beyond which a batch is no wider than the first
+_ON_MESH = 2**22  # doubles in a modal batch's field on the mesh
 _BATCHES_ALIVE = 32  # at the peak of a step
 _EXPLICIT_ALIVE = 24  # of an explicit one
 _MEDIUM_ALIVE = 16  # more, for a medium in each lane
@@ -33,7 +38,7 @@ def memory_per_rank(comm: MPI.Comm) -> float:
     Collective, and the same on all ranks.
     """
     node = MPI.Get_processor_name()
-    share = _free_memory() / comm.allgather(node).count(node)
+    share = min(_free_memory() / comm.allgather(node).count(node), _address_space())
     with together(comm):
         if setting := os.environ.get("SEWAVE_MEMORY"):
             if not (match := re.fullmatch(r"(\d+\.?\d*)\s*([MG])B?", setting.strip().upper())):
@@ -63,6 +68,18 @@ def _free_memory() -> float:
     return min(limits)
 
 
+def _address_space() -> float:
+    """Return what `ulimit -v` and `ulimit -d` still allow this process."""
+    left = [math.inf]
+    for limit, used in (resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:"):
+        allowed = resource.getrlimit(limit)[0]
+        if allowed != resource.RLIM_INFINITY:
+            with suppress(OSError, IndexError):
+                kilobytes = Path("/proc/self/status").read_text().split(used)[1].split()[0]
+                left.append(allowed - 1024 * float(kilobytes))
+    return min(left)
+
+
 def _batch_entries(comm: MPI.Comm) -> int:
     """Return the doubles in a batch: twice the least if every rank's L2 cache has 1 MB or more."""
     kilobytes = 0
@@ -78,6 +95,7 @@ def choose(
     steps: int,
     lanes: int | None,
     matrix_free: bool = False,
+    single: bool = False,
 ) -> tuple[int, Costs]:
     """Return the lanes of a batch, unless they are given, and what to pick solvers by."""
     mesh, dim, size = equation.mesh, equation.dim, equation.components
@@ -86,11 +104,13 @@ def choose(
     cells = mesh.topology.index_map(dim).size_global / mesh.comm.size
     points = cells * (equation.quadrature_degree / 2 + 1) ** dim
     matrices = 70 * size**2 * sparsity.entries + 16 * points * (dim**2 + equation.modes)
-    alive = _BATCHES_ALIVE
+    alive = _BATCHES_ALIVE if equation.basis is None else _BATCHES_ALIVE // 4
     if matrix_free:
         points, fill = cells * (equation.degree + 1) ** dim, 0.0
         matrices = 16 * points * (dim**2 + equation.modes)
         alive = _EXPLICIT_ALIVE + _MEDIUM_ALIVE * equation.random_medium
+    if equation.medium.solids:
+        alive += 2 * len(equation.medium.solids.rates)
     histories = 6 * equation.modes + 3 * len(equation.clock.signals)
 
     def need(lanes: int) -> float:
@@ -100,13 +120,15 @@ def choose(
         raise MemoryError(
             f"this run needs about {need(lanes or 1) / 1e9:.2g} GB on each rank for "
             f"{round(rows * mesh.comm.size):,} unknowns, but has {resources.memory / 1e9:.2g} GB. "
-            "Spread the mesh over more ranks (ranks_per_sample), start fewer ranks on each node, "
-            "or coarsen the mesh. SEWAVE_MEMORY=8GB, say, overrides the memory found"
+            f"{MEMORY_ADVICE}. SEWAVE_MEMORY=8GB, say, overrides the memory found"
         )
     if lanes is None:
-        widest = 16 * min(max(int(_batch_entries(comm_of(mesh)) / (16 * rows)), 2), 16)
+        widest = max(_batch_entries(comm_of(mesh)) / rows, 32)
+        if equation.basis is not None:  # whose fields reach the mesh only now and then
+            widest = max(_ON_MESH / rows, 16)
+        widest = 16 * int(min(widest, max(_WIDEST, min(_WIDEST_SMALL, _HISTORY / steps))) / 16)
         if matrix_free and 16 * rows > _BATCH_ENTRIES:  # no matrix is shared, and caches are small
-            widest = 8
+            widest = 16 if single else 8
         lanes = _width(math.ceil(resources.samples / math.ceil(resources.samples / widest)))
         # Leave room for factors, if a narrower batch would.
         factors = 16 * fill if need(1) + 16 * fill < 0.8 * resources.memory else 0

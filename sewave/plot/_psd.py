@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from sewave._base.checks import one_of
 from sewave._sampling.traces import Spectrum
-from sewave._spectra.stationary import StationaryResponse
+from sewave._spectra.response import StationaryResponse
 from sewave.plot._axes import NORMAL_95, Component, axes, index_of, plain
 
 

@@ -88,11 +88,12 @@ def test_random_ufl_has_ufls_own_value_in_both_backends(seed):
     mean = sum(weights[k] * term for k, term in enumerate(terms)) / 4 * ufl.dx(degree=1)
     rule, form = Quadrature(space, 1), compile_form(mean)
     kinds = {u: "field", size: "time", weights: "time"}
-    kernel = Kernel(Layout(space), Integrands.of([mean], 2), rule, [u], kinds, 1)
+    kernel = Kernel(Layout(space), Integrands.of([mean], space), rule, kinds, 1)
     for weights.value, term in zip(np.eye(count), terms, strict=True):
         scalar = expand_indices(expand_derivatives(ufl.as_ufl(term)))
         expected = pytest.approx(scalar((0.0, 0.0), values), rel=1e-12, abs=1e-13)
-        assert kernel([u.x.array[:, None]])[0][0] == expected, str(term)
+        given = {u: u.x.array[:, None], size: size.value, weights: weights.value}
+        assert kernel(given)[0][0] == expected, str(term)
         assert fem.assemble_scalar(form) == expected, str(term)
 
 

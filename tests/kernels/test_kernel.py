@@ -19,10 +19,11 @@ from sewave._mesh.layout import Layout
 
 def kernel_of(space, forms, inputs, lanes):
     layout = Layout(space)
-    integrands = Integrands.of(forms, layout.components)
+    integrands = Integrands.of(forms, space)
     rule = Quadrature(space, integrands.degree, integrands.scheme)
     kinds = {s: "increment" if isinstance(s, fem.Constant) else "field" for s in inputs}
-    return Kernel(layout, integrands, rule, inputs, kinds, lanes), rule
+    kernel = Kernel(layout, integrands, rule, kinds, lanes)
+    return lambda batches: kernel(dict(zip(inputs, batches, strict=True))), rule
 
 
 def values_of(symbol):
@@ -50,7 +51,9 @@ def test_inputs_of_any_shape_on_any_cell(cell, degree, shape, scheme, order):
     inputs = [u, field, signal, dW]
     x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=order, scheme=scheme)
     f = ufl.sin(field + x[0]) * signal * u + field.dx(0) * dW[1] * u.dx(dim - 1)
-    load, functional = ufl.inner(f, ufl.TestFunction(space)) * dx, ufl.inner(f, u) * dx
+    psi, flux = ufl.TestFunction(space), ufl.cos(field) * ufl.grad(u)
+    load = (ufl.inner(f, psi) + ufl.inner(flux, ufl.grad(psi))) * dx
+    functional = ufl.inner(f, u) * dx
 
     batches = [rng.normal(size=(len(values_of(symbol)), lanes)) for symbol in inputs]
     kernel, rule = kernel_of(space, [load], inputs, lanes)

@@ -21,7 +21,6 @@ from sewave._mesh.points import point_matrix
 from sewave._model.problem import equation_of
 from sewave._stepping.engine import Engine
 from sewave._systems.resources import Resources
-from sewave._systems.separable import SeparableLoads
 
 
 def response(scheme, backend, units=(1.0, 1.0, 1.0, 1.0), dim=2, **options):
@@ -144,7 +143,7 @@ def test_hundreds_of_regions_each_get_their_own_material():
 def test_noise_that_does_not_depend_on_u_is_assembled_once():
     problem = structure(additive=True)[0]
     engine = Engine(equation_of(problem), None, "ensemble", None, Resources(2**30, samples=1), 8)
-    assert all(isinstance(loads, SeparableLoads) for loads in engine.loads)
+    assert all(engine.system.assembly.separated(forms.loads) for forms in engine.forms)
 
 
 def test_ricker_is_the_same_on_numbers_arrays_and_ufl():

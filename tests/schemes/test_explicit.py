@@ -44,7 +44,7 @@ def bar(cells=3, degree=2, alpha=0.0, shear=1.0, spectral=True, **options):
 def dense(problem, *names):
     """Return DOLFINx's matrices, and the free rows."""
     operators = Operators(equation_of(problem))
-    free = np.setdiff1d(np.arange(operators.layout.rows), operators.held)
+    free = np.setdiff1d(np.arange(operators.layout.rows), operators.constraint.held)
     return *(operators.matrix(name).toarray() for name in names), free
 
 

@@ -12,7 +12,8 @@ from problems.beams import bar, deep_beam
 from problems.shaker import shaker
 
 import sewave
-from sewave._spectra import eigen, linear, oscillators
+from sewave._spectra import oscillators
+from sewave._systems.modal import eigen, linear
 
 HUM = sewave.RandomSignal([(0.1, 1.0), (0.5, 2.0), (3.0, 0.1)])
 MOTION = {"a": lambda u, v, a: a, "strain": lambda u, v, a: u.dx(0)}
@@ -237,7 +238,7 @@ def test_the_first_moment_under_white_noise_is_its_integral(damping):
         return omega * (q @ q.conj().T).real / np.pi
 
     exact, _ = scipy.integrate.quad_vec(integrand, 0, np.inf)
-    assert system.first_moment(system.covariance(loads)) == pytest.approx(exact, rel=1e-6)
+    assert system.first_moment(loads) == pytest.approx(exact, rel=1e-6)
 
 
 def test_white_noise_and_a_signal_add_and_springs_count():

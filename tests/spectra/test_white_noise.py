@@ -60,7 +60,7 @@ def test_the_steel_beside_rubber_has_its_own_modes():
 @pytest.mark.slow
 def test_a_stiff_part_that_is_out_of_reach_draws_a_warning(monkeypatch):
     monkeypatch.setattr("sewave._spectra.white._ALL_MODES", 400)
-    monkeypatch.setattr("sewave._spectra.eigen._MOST", (64, 64))
+    monkeypatch.setattr("sewave._systems.modal.eigen._MOST", (64, 64))
     with pytest.warns(RuntimeWarning, match="stiff part or direction"):
         sewave.stationary_response(steel_and_rubber(404))
 

@@ -14,13 +14,15 @@ from problems.spectral import box
 
 import sewave
 from sewave._base.compat import create_mesh
+from sewave._linalg.constraint import Constraint
+from sewave._linalg.nodal import Diagonals, NodalSolver, Scaled, nodal_sum
+from sewave._linalg.pool import Pool
+from sewave._linalg.vectors import NodalMatrix, NodalProduct
 from sewave._mesh.layout import Layout, empty
 from sewave._systems import chord
 from sewave._systems.operators import Operators
-from sewave._systems.spectral import backend as spectral_backend
+from sewave._systems.spectral import system as spectral_backend
 from sewave._systems.spectral.cells import Cells
-from sewave._systems.spectral.nodal import Diagonals, NodalMatrix, NodalSolver, Term
-from sewave._systems.spectral.pool import Pool
 from sewave._systems.spectral.stiffness import Stiffness
 
 slow = pytest.mark.slow
@@ -175,7 +177,7 @@ def test_a_large_explicit_run_assembles_no_matrix(monkeypatch):
     path = sewave.BrownianPath.draw(0.01, 4, 0)
     assembled = sewave.solve(problem, path, sewave.LaxWendroff())
     monkeypatch.setattr(spectral_backend, "_MOST_ASSEMBLED", 0)
-    monkeypatch.delattr(Operators, "compiled")
+    monkeypatch.delattr(Operators, "matrix")
     free = sewave.solve(problem, path, sewave.LaxWendroff())
     assert distance(free.u.x.array, assembled.u.x.array) < 1e-8
 
@@ -226,7 +228,9 @@ def test_diagonal_sums_are_those_of_numpy(rows, lanes, seed):
     a[:], b[:] = random.normal(size=(2, rows, lanes))
     for shape in ((rows, lanes), (rows, 1), (lanes,)):
         d = random.normal(size=shape)
-        total = routines.sum([Term(2.0, a, d), Term(3.0, b), Term(1.0, None, d), Term(-1.0, a)])
+        total = routines.sum(
+            [Scaled(2.0, a, d), Scaled(3.0, b), Scaled(1.0, None, d), Scaled(-1.0, a)]
+        )
         np.testing.assert_allclose(total, d * (2 * d * a + 3 * b) - a, atol=1e-12)
         np.testing.assert_allclose(routines.dots(a, b, d), (a * d * b).sum(axis=0), atol=1e-12)
 
@@ -241,8 +245,9 @@ def test_coupled_nodes_are_solved_as_a_dense_matrix_is(size, lanes, shared, seed
     free = np.setdiff1d(np.arange(count), held)
     a, b = empty(count, lanes), empty(count, lanes)
     a[:], b[:] = random.normal(size=(2, count, lanes))
-    solver = NodalSolver(Diagonals(Pool(count, lanes)), [(0.5, matrix)], held)
-    solution = solver.fused([(2.0, a)], [(-3.0, matrix, b)])
+    constraint = Constraint(MPI.COMM_SELF, np.arange(count), count, held, {})
+    solver = NodalSolver(Diagonals(Pool(count, lanes)), nodal_sum([(0.5, matrix)]), constraint)
+    solution = solver.fused([(2.0, a), (-3.0, NodalProduct(matrix, b))])
     assert not solution[held].any()
     for lane in range(lanes):
         dense = np.diag(matrix.diagonal[:, lane % sets])

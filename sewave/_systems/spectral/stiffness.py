@@ -5,12 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from sewave._base import native
 from sewave._base.checks import Array
-from sewave._kernels.library import c_library, defines, tables, vector_width
+from sewave._kernels.library import c_library, defines, tables, vector_width, widest
+from sewave._linalg.pool import Pool
 from sewave._mesh.layout import Layout, address, empty
 from sewave._systems.spectral.cells import Cells
-from sewave._systems.spectral.pool import Pool
 
 
 class Stiffness:
@@ -36,7 +35,7 @@ class Stiffness:
         self._cells, self._layout, self._pool, lanes = cells, layout, pool, pool.lanes
         self._shear, self._springs = moduli[-1], springs
         by_cells = lanes == 1
-        width = native.toolchain().width if by_cells else vector_width(lanes)
+        width = widest(pool.single) if by_cells else vector_width(lanes, pool.single)
         self._group = width if by_cells else 1
         _, points, sets = np.broadcast_shapes(
             cells.volumes[..., None].shape, *(modulus.shape for modulus in moduli)
@@ -54,14 +53,15 @@ class Stiffness:
             "BY_CELLS": by_cells,
         }
         head = defines({name: int(value) for name, value in switches.items()})
-        self._product = c_library("stiffness.c", width, head + _tables(cells)).product
+        self._product = c_library("stiffness.c", width, head + _tables(cells), pool.single).product
 
         dofmap = self._grouped(cells.dofmap, "edge")
         reach = np.maximum.accumulate(dofmap.max(axis=(1, 2)) + 1, dtype=np.int32)
         reach[-1:] = cells.nodes
         table = self._table(cells, moduli, points, sets, min(sets, width))
-        springs = None if springs is None else np.ascontiguousarray(springs)
-        self._arrays = [dofmap, reach, self._grouped(cells.slopes, "edge"), table, springs]
+        springs = None if springs is None else np.ascontiguousarray(springs, pool.dtype)
+        slopes = self._grouped(cells.slopes, "edge").astype(pool.dtype, copy=False)
+        self._arrays = [dofmap, reach, slopes, table, springs]
         self._arguments = (
             len(dofmap),
             *(None if array is None else address(array) for array in self._arrays),
@@ -72,7 +72,8 @@ class Stiffness:
     def __call__(self, batch: Array) -> Array:
         """Return the product. Collective."""
         layout = self._layout
-        local, product = layout.ghosted(batch), self._pool.empty()
+        local = layout.ghosted(np.ascontiguousarray(batch, self._pool.dtype))
+        product = self._pool.empty()
         if not self._cells.count:
             product[:] = 0.0
         self._product(*self._arguments, address(local), address(product))
@@ -97,7 +98,7 @@ class Stiffness:
         """Return the moduli times the volumes, in the order in which the kernel reads them."""
         volumes = cells.volumes * cells.weights if points > 1 else cells.volumes
         shape = (cells.count, sets // width, points, len(moduli), width)
-        table = empty(int(np.prod(shape)), 1).reshape(shape)
+        table = empty(int(np.prod(shape)), 1, self._pool.dtype).reshape(shape)
         for k, modulus in enumerate(moduli):
             vectors = (sets // width, width) if modulus.shape[2] > 1 else (1, 1)
             split = modulus.reshape(*modulus.shape[:2], *vectors)

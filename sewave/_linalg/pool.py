@@ -1,5 +1,7 @@
 """Batches whose memory is used again as soon as they are dropped."""
 
+from typing import Any
+
 import numpy as np
 
 from sewave._base.checks import Array
@@ -12,14 +14,15 @@ class Pool:
     The C library would return it to the system instead, and fault it in again at every step.
     """
 
-    def __init__(self, rows: int, lanes: int) -> None:
-        self.rows, self.lanes = rows, lanes
+    def __init__(self, rows: int, lanes: int, single: bool = False) -> None:
+        self.rows, self.lanes, self.single = rows, lanes, single
+        self.dtype: Any = np.float32 if single else np.float64
         self._free: list[tuple[Array, dict[str, object]]] = []
 
     def empty(self) -> Array:
         """Return an uninitialised batch."""
         if not self._free:
-            memory = empty(self.rows, self.lanes)
+            memory = empty(self.rows, self.lanes, self.dtype)
             self._free.append((memory, memory.__array_interface__))
         return np.asarray(_Lease(self._free))
 

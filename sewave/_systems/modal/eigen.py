@@ -1,6 +1,6 @@
 """The lowest eigenpairs of K x = lambda M x, found as far as they are asked for."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError, warn_of_run
-from sewave._spectra.linear import Factor, LinearSystem
+from sewave._linalg.constraint import petsc_matrix
+from sewave._systems.modal.linear import LinearSystem
 
 _SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
 # Shares of x diag(K) x. Below the first, round-off in K shows in x K x; the second is no strain.
@@ -35,25 +36,25 @@ class Eigensolver(ExitStack):
     def __init__(self, system: LinearSystem) -> None:
         super().__init__()
         self._system = system
-        self._diagonal = abs(system.diagonal("stiffness"))
-        traces = system.layout.total(
-            np.array([self._diagonal.sum(), system.diagonal("mass").sum()])
-        )
+        K, M = system.matrix("stiffness"), system.matrix("mass")
+        self._diagonal = abs(system.diagonal(K))
+        traces = system.layout.total(np.array([self._diagonal.sum(), system.diagonal(M).sum()]))
         self._shift = _SHIFT * traces[0] / traces[1]
-        shifted = system.matrices["stiffness"] + self._shift * system.matrices["mass"]
-        self._factor = self.enter_context(Factor(system.petsc(shifted)))
+        shifted = system.constraint.compact(K + self._shift * M)
+        self._factor = self.enter_context(closing(system.factor(shifted)))
         # This shows only eigenvalues below -shift. `_sharpened` meets the others.
-        if not self._factor.is_positive():
+        if self._factor.negative_pivots():
             self.close()
             raise ValueError(_UNSTABLE)
         self.affordable = int(np.clip(1e7 / system.size, *_MOST))
-        self._mass = system.petsc(system.matrices["mass"])
+        self._mass = petsc_matrix(system.constraint.compact(M), system.layout.comm)
         self.callback(self._mass.destroy)
         self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
 
     def static(self, loads: Array) -> Array:
-        """Return K^-1 loads, but for the slight shift."""
-        return self._system.expanded(self._factor.solve(loads[self._system.free]))
+        """Return K^-1 loads, but for the slight shift. The loads are restricted."""
+        system = self._system
+        return system.expanded(self._factor(loads[system.constraint.free]))
 
     def find(self, count: int) -> None:
         """Make sure that the lowest `count` pairs are known."""
@@ -84,6 +85,25 @@ class Eigensolver(ExitStack):
             return size
         return min(max(int(np.sum(self.values < value)) + 1, _FIRST), len(self.values))
 
+    def below(self, frequency: float, most: int) -> int:
+        """Find the modes up to a frequency and return their number, or one above `most`."""
+        size, value = self._system.size, (2 * np.pi * frequency) ** 2
+        self.find(min(_FIRST, size))
+        while self.values[-1] < value and len(self.values) < size:
+            if len(self.values) > most:
+                break
+            self.find(min(3 * len(self.values) // 2, size))
+        return int(np.sum(self.values <= value))
+
+    def with_equal_ones(self, count: int) -> int:
+        """Return a count of modes, raised so that it splits no multiple eigenvalue."""
+        while count < self._system.size:
+            self.find(count + 1)
+            if self.values[count] > (1 + 1e-7) * self.values[count - 1]:
+                break
+            count += 1
+        return count
+
     def _find_all(self) -> None:
         system, comm = self._system, self._system.layout.comm
         pair = system.dense("stiffness"), system.dense("mass")
@@ -102,7 +122,7 @@ class Eigensolver(ExitStack):
             def vector(values: Array) -> PETSc.Vec:
                 new = self._mass.createVecRight()
                 made.callback(new.destroy)
-                new.array[:] = values[system.free]
+                new.array[:] = values[system.constraint.free]
                 return new
 
             solver = SLEPc.EPS().create(self._mass.comm)
@@ -129,7 +149,7 @@ class Eigensolver(ExitStack):
                     f"SLEPc found only {solver.getConverged()} of {count} modes: the part may be "
                     "too slender for its cells, so use fewer cells, of a higher degree"
                 )
-            found = np.empty((len(system.free), solver.getConverged()))
+            found = np.empty((len(system.constraint.free), solver.getConverged()))
             shape = self._mass.createVecRight()
             made.callback(shape.destroy)
             for k in range(found.shape[1]):
@@ -162,8 +182,8 @@ class Eigensolver(ExitStack):
         system = self._system
         value = system.stiffness_of(vector)
         round_off = _RIGID * scale
-        if "springs" in system.matrices:
-            springs = abs(system.diagonal("springs")) @ vector**2
+        if system.springs is not None:
+            springs = abs(system.diagonal(system.springs)) @ vector**2
             round_off += _CANCELLED * system.layout.comm.allreduce(springs)
         # No vector's quotient is below the lowest eigenvalue, so a negative one is proof,
         # however inexact the vector is.

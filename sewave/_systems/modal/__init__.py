@@ -1,0 +1,1 @@
+"""An equation on its lowest modes."""
