@@ -37,6 +37,8 @@ from sewave._noise.random_field import RandomField
 from sewave._noise.signals import RandomSignal, Signal
 from sewave._noise.variable import RandomVariable
 from sewave._results.result import load
+from sewave._risk.failure import failure_probability
+from sewave._risk.result import Risk
 from sewave._sampling.estimate import Estimate, FieldStatistics
 from sewave._sampling.monte_carlo import monte_carlo
 from sewave._sampling.reactions import Reaction
@@ -101,6 +103,7 @@ __all__ = [
     "Reaction",
     "Resolution",
     "Ricker",
+    "Risk",
     "Scheme",
     "SecondOrder",
     "SewaveWarning",
@@ -117,6 +120,7 @@ __all__ = [
     "Trapezoid",
     "Verlet",
     "check_resolution",
+    "failure_probability",
     "load",
     "monte_carlo",
     "multilevel",

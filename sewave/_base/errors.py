@@ -3,6 +3,7 @@
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 
 class SolverError(RuntimeError):
@@ -12,7 +13,10 @@ class SolverError(RuntimeError):
         seed: The seed of the failed sample's path; None for the user's own increments.
         sample: Its index.
         step: The failed step, counted from 1; 0 is the initial state.
+        path: From `failure_probability`, what makes `solve` replay the sample; else None.
     """
+
+    path: Any = None
 
     def __init__(
         self, message: str, seed: int | None = None, sample: int = 0, step: int = 0

@@ -228,8 +228,8 @@ class Equation:
     def operators(self) -> tuple[OperatorTerm, ...]:
         """All terms of "mass", "damping" and "stiffness", which are M, C and K.
 
-        With attenuation there are also "relaxation j", the K_j of `Solids`, and "instant", which
-        is the stiffness that a sudden motion meets.
+        "dashpots" is the part of C on sides and at points. With attenuation there are also the K_j
+        of `Solids`, and "instant", which is the stiffness that a sudden motion meets.
         """
         medium, gamma = self.medium, self.layer_rate
         terms: list[OperatorTerm] = [
@@ -254,6 +254,10 @@ class Equation:
                 terms.append(Pointwise(each.matrix, along_axes, each.place))
             else:
                 terms.append(AtPoint(each.matrix, each.place, each.values.value))
+        for term in list(terms):
+            on_few = isinstance(term, AtPoint) or (isinstance(term, Pointwise) and term.facets)
+            if term.matrix == "damping" and on_few:
+                terms.append(dataclasses.replace(term, matrix="dashpots"))
         if medium.solids is not None:
             elastic = [term for term in terms if term.matrix == "stiffness"]
             terms += [dataclasses.replace(term, matrix="instant") for term in elastic]

@@ -93,8 +93,8 @@ class Medium:
         strain = ufl.sym(ufl.grad(w))
         return self.lam * ufl.div(w) * ufl.Identity(len(w)) + 2 * self.shear * strain
 
-    def von_mises(self, w: Expr, s: Expr) -> Expr:
-        """Return the von Mises stress of w's stress s, with the stress zz of plane strain."""
+    def von_mises(self, w: Expr, stress: Expr | None = None) -> Expr:
+        """Return that of w's own stress or of this one, with the stress zz of plane strain."""
         if self.stiffness is None and self.lam is None:
             raise ValueError(
                 "a scalar problem has no von Mises stress, since it may be a bar or a shear wave: "
@@ -105,6 +105,7 @@ class Medium:
                 "a 3 x 3 stiffness does not give the stress zz, so von Mises stress takes it as "
                 "zero: confirm that with plane_stress=True, or give all 6 x 6 for plane strain"
             )
+        s = self.stress(w) if stress is None else stress
         xx, yy, zz = s[0, 0], s[1, 1], s[2, 2] if len(w) == 3 else 0
         if self.lateral is not None:
             zz = ufl.inner(self.lateral, ufl.div(w) if self.stiffness is None else _strains(w))

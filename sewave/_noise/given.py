@@ -144,7 +144,7 @@ class Survey:
             self._notes[stream] = _Notes(stream, self._lanes)
         return cast(Sequence[np.random.Generator], StandIns(self._notes[stream], self._lanes))
 
-    def layout(self, comm: MPI.Intracomm = MPI.COMM_SELF) -> NormalLayout:
+    def layout(self, comm: MPI.Comm = MPI.COMM_SELF) -> NormalLayout:
         """Return a layout for all that was read on the ranks that share the samples. Collective."""
         own = {stream: notes.summary() for stream, notes in self._notes.items()}
         ranks = comm.allgather(own)

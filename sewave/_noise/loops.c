@@ -102,6 +102,17 @@ int normals(int64_t lanes, const uint64_t *keys, int64_t count, const uint64_t *
   return too_far;
 }
 
+/* A compiler would fuse this in some loops and not in others, and a lane's last bit would depend on
+   its batch. */
+static inline vec add_product(vec sum, double weight, vec values) {
+#ifdef __FP_FAST_FMA
+  for (int k = 0; k < WIDTH; k++) sum[k] = __builtin_fma(weight, values[k], sum[k]);
+  return sum;
+#else
+  return sum + weight * values;
+#endif
+}
+
 /* One time of `combine`, for some vectors of lanes, whose sums do not wait for each other. */
 static inline void combine_vectors(int vectors, int64_t channels, const int64_t *first,
                                    const double *weights, int64_t lanes, const double *rows,
@@ -110,7 +121,7 @@ static inline void combine_vectors(int vectors, int64_t channels, const int64_t 
   for (int64_t c = 0; c < channels; c++, weights += TERMS) {
     const double *row = rows + first[c] * lanes;
     for (int j = 0; j < TERMS; j++, row += lanes)
-      UNROLLED for (int k = 0; k < vectors; k++) sums[k] += weights[j] * AT(row + k * WIDTH);
+      UNROLLED for (int k = 0; k < vectors; k++) sums[k] = add_product(sums[k], weights[j], AT(row + k * WIDTH));
   }
   UNROLLED for (int k = 0; k < vectors; k++) AT(out + k * WIDTH) = sums[k];
 }

@@ -9,7 +9,7 @@ from sewave._base.checks import Array, finite_array, integer, positive
 from sewave._noise.increments import Increments
 
 # Independent random streams of one sample. Stored results depend on these numbers.
-INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V, SIGNALS, FIELDS, VARIABLES = range(7)
+INCREMENTS, SUBSTEPS, INITIAL_U, INITIAL_V, SIGNALS, FIELDS, VARIABLES, EVENTS = range(8)
 
 
 def random_stream(seed: int, index: int, *stream: int) -> np.random.Generator:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sewave._results.settings import settings_of
+from sewave._sampling.cubature import warn_of_cubature, with_cubature
 from sewave._sampling.digest import Description
 from sewave._sampling.estimate import Estimate
 from sewave._sampling.identity import Identity
@@ -27,6 +28,7 @@ class Collector:
         self._paths = paths
         self._recorder = recorder
         self._statistics = statistics
+        self._cubature = with_cubature(stepper)
 
     def check_memory(self, samples: int, memory: float) -> None:
         """Refuse statistics that would not fit. Every rank gets them whole, in about 4 copies."""
@@ -54,6 +56,8 @@ class Collector:
         def visit(step: int, state: State) -> None:
             for statistic in self._statistics:
                 statistic.add_state(tally, step, state)
+            if self._cubature:
+                self._cubature.see(state)
             tick()
 
         batch = self._paths.draw(indices, self._stepper.engine.lanes)
@@ -63,6 +67,9 @@ class Collector:
         watch = self._stepper.watch
         if watch and watch.steps_needed:
             tally.moments["steps needed"] = Moments.of(np.array([[float(watch.steps_needed)]]))
+        doubt = self._cubature.doubt() if self._cubature else 0.0
+        if doubt:
+            tally.moments["cubature's error"] = Moments.of(np.array([[doubt]]))
         return tally
 
     def carried(self, tally: Tally) -> list[str]:
@@ -73,6 +80,10 @@ class Collector:
         """Return the result, which remembers the names that `carried` gave."""
         engine = self._stepper.engine
         settings = settings_of(engine.equation, self._stepper)
+        if self._cubature:
+            settings["cubature"] = f"{self._cubature.points} of {self._cubature.full} points"
+        if "cubature's error" in tally.moments:  # on any rank, or stored
+            warn_of_cubature(tally.moments["cubature's error"].mean[0])
         if carried:
             settings["heavy_tails"] = ", ".join(carried)
         results: dict[str, Any] = {}

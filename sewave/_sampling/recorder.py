@@ -13,6 +13,7 @@ from sewave._sampling.reactions import reactions_of
 from sewave._stepping.engine import Engine, Observable
 from sewave._stepping.state import State
 from sewave._stepping.stepper import Stepper
+from sewave._systems.inputs import Draw
 
 _CHECKED = 64  # steps, after which NaN in a record is found at the latest
 
@@ -84,10 +85,11 @@ class Recorder:
         batch: Batch,
         visit: Callable[[int, State], object],
         through: Callable[[Iterator[State]], Iterator[State]] = iter,
+        draw: Draw | None = None,
     ) -> Histories:
         """Run a batch, and call `visit` at each step.
 
-        The states pass `through` a function that may count them.
+        The states pass `through` a function that may count them. `draw` is as for `Stepper.run`.
 
         Raises:
             SolverError: If anything that is recorded is NaN or has overflowed.
@@ -104,7 +106,7 @@ class Recorder:
             traces[name][steps] = block
 
         start = checked = 0
-        for step, state in enumerate(through(stepper.run(batch))):
+        for step, state in enumerate(through(stepper.run(batch, draw))):
             with np.errstate(all="ignore"):
                 values[0, step], values[1, step] = state.energies()
                 for row, observer in enumerate(self._observers, built_in):

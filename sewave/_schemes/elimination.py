@@ -18,7 +18,7 @@ class Key(NamedTuple):
 
     Attributes:
         operator: A matrix, "drift" or "load".
-        field: For a matrix "u", "v", "du" (u^{n+1} - u^n), or the acceleration "a" or "damped".
+        field: For a matrix "u", "v", "du" (u^{n+1} - u^n), or an acceleration such as "a".
             For a drift "f", or "stage" if it is not taken at its level's own u and v.
         level: -1, 0 or 1. For a load, the number of its equation; for a stage, its own number.
     """

@@ -8,7 +8,7 @@ from typing import ClassVar
 import ufl
 
 from sewave._schemes.noise import refuse_velocity
-from sewave._schemes.scheme import Equations, Scheme, Step
+from sewave._schemes.scheme import Equations, Scheme, Step, damped_acceleration
 from sewave._schemes.verlet import EXPLICIT, arriving, coasting
 
 
@@ -22,6 +22,8 @@ class LaxWendroff(Scheme):
             = tau^2 a^n + tau^2 / 12 (f^{n+1} - 2 f^n + f^{n-1} - tau^2 K M^-1 a^n)
         M v^{n+1} = M (u^{n+1} - u^n) / tau + tau (2 a^{n+1} + a^n) / 6
 
+    In the last term of the first line, a^n holds the force of any dashpots too.
+
     The first step cannot see f_tt, so u too is of order 3 unless that is zero at t = 0. Damping is
     of order 2, and the observed strong order with noise is 3/2. It is stable for
     tau omega_max < sqrt(12); see `stable_step`.
@@ -33,8 +35,8 @@ class LaxWendroff(Scheme):
     def step(self, s: Step) -> Equations:
         refuse_velocity(s, self, EXPLICIT)
         tau = s.tau
-        # Left out of the correction, the damping would make dashpots reflect near the limit.
-        a = s.acceleration(0, damped=True)
+        # Left out of the correction, the force of dashpots would make them reflect near the limit.
+        a = damped_acceleration(s, "absorbed")
         f_tt = s.drift(1) - 2 * s.drift(0) + s.drift(-1)
         correction = 1 / 12 * (f_tt - tau**2 * s.stiffness(a))
         mean = 2 / 3 * s.force(0) - 1 / 6 * s.force(-1)
@@ -42,7 +44,7 @@ class LaxWendroff(Scheme):
 
     def first_step(self, s: Step) -> Equations:
         tau = s.tau
-        a = s.acceleration(0, damped=True)
+        a = damped_acceleration(s, "absorbed")
         jerk = s.drift(1) - s.drift(0) - tau * s.stiffness(s.v[0])
         taylor = 1 / 2 * s.force(0) + 1 / 6 * jerk - tau**2 / 24 * s.stiffness(a)
         return coasting(s) - tau**2 * taylor, self._velocity(s)

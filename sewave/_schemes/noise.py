@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from sewave._model.expressions import depends_on, is_zero
-from sewave._schemes.scheme import Step
+from sewave._schemes.scheme import Step, damped_acceleration
 
 
 class Noise:
@@ -30,7 +30,7 @@ class Noise:
         self._holds_v = depends_on(s.G, [s.v[0]])
         self._caught_up: dict[Expr, Expr] = {}
         if lagging and self._holds_v:
-            self._caught_up[s.v[0]] = s.v[0] + s.tau / 2 * s.acceleration(0, damped=True)
+            self._caught_up[s.v[0]] = s.v[0] + s.tau / 2 * damped_acceleration(s, "damped")
         self.G = self._now(s.G)
 
     def kick(self) -> ufl.Form:
@@ -42,7 +42,7 @@ class Noise:
         if self._holds_v and len(s.dW) == 1:  # several would need iterated integrals
             G, dW, dZ = s.G[:, 0], s.dW[0], s.dZ[0]
             b = self._project(G)
-            alpha = s.acceleration(0, damped=True)
+            alpha = damped_acceleration(s, "damped")
             curvature = self._Dv(self._Dv(G, b), b)
             twice = self._Dv(G, self._project(self._Dv(G, b)))
             impulse += (self._Dv(G, alpha) + curvature / 2) * dZ

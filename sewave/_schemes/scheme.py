@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import ufl
@@ -42,7 +42,7 @@ class Uses:
     """What a scheme has asked its `Step` for.
 
     Attributes:
-        accelerations: By the name of the state's field, "a" or "damped", and by level.
+        accelerations: By the name of the state's field, such as "a", and by level.
     """
 
     terms: list[Use] = field(default_factory=list)
@@ -98,18 +98,14 @@ class Step:
             self._uses.projections[f] = new_function(self._equation.space)
         return self._uses.projections[f]
 
-    def acceleration(self, level: int, damped: bool = False) -> fem.Function:
-        """Return the field M^-1 `force(level)`, for `mass`, `damping` and `stiffness` to act on.
+    def acceleration(self, level: int) -> fem.Function:
+        """Return the field M^-1 `force(level)`, for `mass`, `damping` and `stiffness` to act on."""
+        return self._acceleration("a", level)
 
-        With `damped` it is M^-1 (force - C v) at level 0, which a load may hold too. That v is the
-        centred difference of u, with u^{n+1} from an explicit step.
-        """
-        if damped and level != 0:
-            raise ValueError("the damped acceleration is known only at level 0")
-        key = "damped" if damped else "a", level
-        if key not in self._uses.accelerations:
-            self._uses.accelerations[key] = new_function(self._equation.space)
-        return self._uses.accelerations[key]
+    def _acceleration(self, name: str, level: int) -> fem.Function:
+        if (name, level) not in self._uses.accelerations:
+            self._uses.accelerations[name, level] = new_function(self._equation.space)
+        return self._uses.accelerations[name, level]
 
     def mass(self, w: Expr) -> ufl.Form:
         """Return M w = (rho w, psi), for a linear combination w of `u` and `v`."""
@@ -163,6 +159,11 @@ class Step:
         if marked:
             self._uses.terms.append(Use(kind, argument, marked[0].integrand()))
         return ufl.Form(marked)
+
+
+def damped_acceleration(s: Step, kind: Literal["damped", "absorbed"]) -> fem.Function:
+    """Return M^-1 (force - C v) at level 0, as `State` has it. A load may hold the first kind."""
+    return s._acceleration(kind, 0)  # noqa: SLF001  (for sewave's own schemes)
 
 
 class Scheme(ABC):

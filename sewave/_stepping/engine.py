@@ -1,5 +1,6 @@
 """An equation and a scheme made ready to run on a system."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 
@@ -102,8 +103,6 @@ class Engine:
                     warn_of_run(f"taking the much slower dolfinx backend: {refusal}")
         if backend == "dolfinx" or self.fallback:
             self._build(compiled=False)
-        self.lanes = self.system.lanes
-        self.initial = InitialData("u0", self.system), InitialData("v0", self.system)
 
     def _read_scheme(self) -> None:
         scheme, equation = self.scheme, self.equation
@@ -142,6 +141,8 @@ class Engine:
             if not same or first.staged != later.staged:
                 self.loads[0] = loads(first.loads, first.staged)
         self.uses_dY = any(depends_on(f, [s.dY]) for forms in self.forms for f in forms.loads)
+        self.lanes = self.system.lanes
+        self.initial = InitialData("u0", self.system), InitialData("v0", self.system)
 
     def _system(self, kinds: dict[Expr, Kind], compiled: bool) -> System:
         equation, (resources, steps, lanes) = self.equation, self._plan
@@ -167,6 +168,13 @@ class Engine:
         system = AssembledSystem(assembly, loads, costs, self._options)
         system.prepare_drift()
         return system
+
+    def with_lanes(self, lanes: int) -> "Engine":
+        """Return a twin in the same symbols, for batches of another width."""
+        twin = copy.copy(self)
+        twin._plan = (*self._plan[:2], lanes)  # noqa: SLF001
+        twin._build(self.system.assembly.compiled)  # noqa: SLF001
+        return twin
 
     def bind(self, item: Item) -> Item:
         """Return the user's UFL in the run's own symbols and copies of the data."""

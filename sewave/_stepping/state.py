@@ -67,7 +67,11 @@ class State:
             return self._products[key]
         batch = self.lags[matrix] if field == "lag" else getattr(self, field)
         product = self.system.product(matrix, batch)
-        if field not in ("a", "damped"):  # which serve once, and would only crowd the cache
+        if field not in (
+            "a",
+            "damped",
+            "absorbed",
+        ):  # which serve once, and would only crowd the cache
             self._products[key] = product
         return product
 
@@ -96,12 +100,27 @@ class State:
     @property
     def damped(self) -> Array:
         """M^-1 (f - K u - C v), with the centred difference v = du / tau + tau a / 2."""
-        if "damping" not in self.system.equation.matrices:
+        return self._against("damping")
+
+    @property
+    def absorbed(self) -> Array:
+        """The same with the dashpots alone for C, and with Lax and Wendroff's next u in v.
+
+        That v is du / tau + tau (a - tau^2 M^-1 K a / 12) / 2. One pass on the last term is enough
+        to keep the scheme's stability limit, however strong the dashpots are. With none it is lost.
+        """
+        a = self._against("dashpots")
+        if self.du is None or "dashpots" not in self.system.equation.matrices:
+            return a
+        return self.system.recoil(self._tau / 2, self._tau**3 / 24, a)
+
+    def _against(self, damping: str) -> Array:
+        if damping not in self.system.equation.matrices:
             return self.a
         if self.du is None:
-            return self._driven(MASS, [(-1.0, self.product("damping", "v"))])
-        drag = (-1 / self._tau, self.product("damping", "du"))
-        return self._driven({"mass": 1.0, "damping": self._tau / 2}, [drag])
+            return self._driven(MASS, [(-1.0, self.product(damping, "v"))])
+        drag = (-1 / self._tau, self.product(damping, "du"))
+        return self._driven({"mass": 1.0, damping: self._tau / 2}, [drag])
 
     @cached_property
     def rates(self) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The time loop, for any scheme and any system."""
 
+import functools
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -73,13 +74,13 @@ class Stepper:
         pairs = zip(recipes, engine.loads, strict=True)
         return [RecipeStep(system, recipe, loads, self._memory) for recipe, loads in pairs]
 
-    def run(self, batch: Batch) -> Iterator[State]:
-        """Yield the state of a batch at each time.
+    def run(self, batch: Batch, draw: Draw | None = None) -> Iterator[State]:
+        """Yield the state of a batch at each time. Its `draw` is made here, unless it is given.
 
         Raises:
             SolverError: If a sample diverges.
         """
-        system, draw, step = self.engine.system, self._draw(batch), 0
+        system, draw, step = self.engine.system, draw or self.draw(batch), 0
         try:
             old = now = self._start(Values(draw, 0))
             yield now
@@ -100,7 +101,8 @@ class Stepper:
         except LaneFailure as failure:
             raise self.failure(batch, failure.lane, step, str(failure)) from None
 
-    def _draw(self, batch: Batch) -> Draw:
+    def draw(self, batch: Batch) -> Draw:
+        """Return the inputs of a batch, with the increments that the scheme uses."""
         engine, s = self.engine, self.engine.symbols
         noise = batch
         if changes_paths(engine.scheme):
@@ -108,7 +110,7 @@ class Stepper:
             noise = Batch.of(paths, batch.modes)
         modes = slice(engine.equation.modes)
         histories = {
-            s.tau: lambda: np.full(self.steps + 1, self.tau),
+            s.tau: functools.partial(np.full, self.steps + 1, self.tau),
             s.dW: lambda: noise.increments.dW[:, modes],
             s.dZ: lambda: noise.increments.dZ[:, modes],
             s.dY: lambda: noise.increments.dY[:, modes],

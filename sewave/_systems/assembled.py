@@ -152,7 +152,8 @@ class AssembledSystem(System):
             solver = self._batched({**weights, "jacobian": -rate}, method)
             if solver is not None:
                 return _LinearStep(self, solver)
-        newton = functools.cache(functools.partial(self.newton, weights))
+        this = weakref.proxy(self)  # a cycle would hold PETSc objects until a garbage collection
+        newton = functools.cache(lambda: this.newton(weights))
         return Chord(self, self.solver(weights), newton, self._options)
 
 

@@ -82,6 +82,17 @@ class Draw:
             self._drawn[symbol] = values
         return self._drawn[symbol]
 
+    def has(self, symbol: Expr) -> bool:
+        """Tell whether a symbol has been drawn."""
+        return symbol in self._drawn
+
+    def impose(self, owner: object, history: Array) -> None:
+        """Give a Constant, or the owner of one of the `tables`, another history than its own."""
+        if isinstance(owner, fem.Constant):
+            self._drawn[owner] = history
+        else:
+            self.tables[owner] = 0, history
+
     def field(self, symbol: fem.Function) -> Array:
         """Return a random field as (owned nodes, lanes)."""
         if symbol not in self._drawn:

@@ -117,13 +117,14 @@ class Patterns:
         draw, step = values.draw, values.step
         start, table = draw.tables.get(self, (0, ()))
         if not start <= step < start + len(table):
-            start, table = draw.tables[self] = step, self._table(draw, step)
+            stop = step + 1 + _TABLE // (draw.batch.lanes * len(self.factors))
+            start, table = draw.tables[self] = step, self.table(draw, step, stop)
         return table[step - start]
 
-    def _table(self, draw: Draw, start: int) -> Array:
-        """Return the weights from one step on, as (steps, columns, lanes)."""
+    def table(self, draw: Draw, start: int, stop: int) -> Array:
+        """Return the weights at some steps, as far as the run goes, as (steps, columns, lanes)."""
         lanes, last = draw.batch.lanes, draw.batch.steps - bool(self._increments)
-        stop = min(start + 1 + _TABLE // (lanes * len(self.factors)), last + 1)
+        stop = min(stop, last + 1)
         factors = self.in_time(draw, slice(start, stop))
         factors = np.array(np.broadcast_to(factors, (*factors.shape[:2], lanes)))
         for symbol, (own, modes) in self._increments.items():

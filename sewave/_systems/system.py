@@ -176,6 +176,12 @@ class System(ABC):
     def _minus_product(self, weights: Weights, batch: Array) -> Terms:
         return [(-weight, self.multiply(name, batch)) for name, weight in weights.items()]
 
+    def recoil(self, share: float, weight: float, batch: Array) -> Array:
+        """Return x + weight (M + share C)^-1 C M^-1 K x, for the dashpots C. It may use up x."""
+        elastic = self.solve({"mass": 1.0}, [(1.0, self.multiply(self.equation.instant, batch))])
+        drag = [(weight, self.product("dashpots", elastic))]
+        return self.solve({"mass": 1.0, "dashpots": share}, drag, plus=[(1.0, batch)])
+
     def nonlinear_solver(self, weights: Weights, rate: float) -> NonlinearSolver:
         """Return one for stages whose weights times their `u_rate`s sum to `rate`."""
         key = _key(weights), rate

@@ -4,5 +4,6 @@ from sewave.plot._convergence import convergence
 from sewave.plot._field import deformed, field, mode
 from sewave.plot._histories import energy, traces
 from sewave.plot._psd import psd
+from sewave.plot._risk import risk
 
-__all__ = ["convergence", "deformed", "energy", "field", "mode", "psd", "traces"]
+__all__ = ["convergence", "deformed", "energy", "field", "mode", "psd", "risk", "traces"]

@@ -24,6 +24,7 @@ LAYERS = [
     "_sampling",
     "_spectra",
     "_studies",
+    "_risk",
     "plot",
     "_io",
     "_cli",

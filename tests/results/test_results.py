@@ -73,7 +73,7 @@ def contents(value, path=""):
         yield from contents(value(), path)
     elif dataclasses.is_dataclass(value):
         yield from contents(
-            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}, path
+            {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}, path
         )
     elif isinstance(value, dict | list | tuple):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -111,7 +111,9 @@ def test_a_result_prints_saves_and_pickles_whole(kind, tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_format_1_opens_whole(kind):
     stored, fresh = sewave.load(STORED / f"{kind}.h5"), results()[kind]
-    assert [path for path, _ in contents(stored)] == [path for path, _ in contents(fresh)]
+    added = ("/crossing_rate/", "/_moments/", "/_moment_fields/", "/_transfers/")  # in format 2
+    paths = [path for path, _ in contents(fresh) if not path.startswith(added)]
+    assert [path for path, _ in contents(stored)] == paths
     assert repr(stored)
     if kind == "estimate":
         assert stored.seed == 7

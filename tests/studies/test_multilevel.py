@@ -15,6 +15,7 @@ from problems import SCHEMES, box, oscillator, wave
 from scipy.linalg import expm
 
 import sewave
+from sewave._sampling.sampler import Paths
 from sewave._studies.multilevel_plan import Level, estimate, next_counts
 
 # The mean of `size` at T = 1 on the oscillator
@@ -251,24 +252,24 @@ def test_a_failure_of_the_coarse_member_replays_on_its_own_path():
 
 
 def test_a_checkpoint_resumes_extends_and_shrinks(tmp_path, monkeypatch):
-    problem, drawn, draw = oscillator(), [], sewave.BrownianPath.draw
+    problem, drawn, draw = oscillator(), [], Paths.draw
     loose, tight = run(problem, 0.3), run(problem, 0.1)
 
-    def spy(T, steps, seed, index, modes):
-        drawn.extend([index] if index else [])  # a checkpoint's identity draws sample 0
-        return draw(T, steps, seed, index, modes)
+    def spy(paths, indices, lanes):
+        drawn.extend(indices.tolist())
+        return draw(paths, indices, lanes)
 
     def interrupt(done, planned):
         if done > 100:
             raise InterruptedError
 
-    monkeypatch.setattr(sewave.BrownianPath, "draw", spy)
+    monkeypatch.setattr(Paths, "draw", spy)
     with pytest.raises(InterruptedError):
         run(problem, 0.3, checkpoint=tmp_path, progress=interrupt)
     for tolerance, expected in ((0.3, loose), (0.1, tight), (0.3, loose)):
         result = run(problem, tolerance, checkpoint=tmp_path)
         assert numbers(result) == pytest.approx(numbers(expected), rel=1e-8)
-    assert len(drawn) == len(set(drawn)) == sum(level.samples for level in tight.levels) - 1
+    assert len(drawn) == len(set(drawn)) == sum(level.samples for level in tight.levels)
     shutil.rmtree(tmp_path / "level-1")
     assert numbers(run(problem, 0.1, checkpoint=tmp_path)) == pytest.approx(
         numbers(tight), rel=1e-8

@@ -10,7 +10,6 @@ from problems import BACKENDS, box, distance, wave
 import sewave
 from sewave._kernels import kernel
 from sewave._linalg.cholesky import Cholesky
-from sewave._systems import ensemble as ensemble
 
 PATH = sewave.BrownianPath.draw(0.5, 4, modes=3)
 
@@ -97,7 +96,7 @@ def test_noise_that_mixes_space_and_time_is_still_right():
 
 
 def test_linear_drift_needs_no_iteration(monkeypatch):
-    monkeypatch.setattr(ensemble, "Chord", None)
+    monkeypatch.setattr("sewave._systems.assembled.Chord", None)
     agree(wave(drift=lambda u, t: -500 * u + ufl.as_vector([t, 1])))
 
 

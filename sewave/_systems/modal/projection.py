@@ -93,7 +93,8 @@ def _project(operators: Operators) -> Projection:
         basis = Basis(system, solver.vectors[:, :count], solver.values[:count])
         followers = basis.followers(solver, held)
         # Relative to its followers, the body feels a moving support as their inertia and damping.
-        felt = [system.apply(name, followers) for name in equation.matrices if name != "stiffness"]
+        felt_as = ["mass", "damping", *equation.relaxations]
+        felt = [system.apply(name, followers) for name in felt_as if name in equation.matrices]
         patterns = [system.constraint.restrict(each) for each in _patterns(operators)]
         basis.add_static(solver, np.hstack([*patterns, *felt]))
 

@@ -94,11 +94,7 @@ class ModalSystem(System):
         return [self._sources(values)]
 
     def drift(self, values: Values) -> Array:
-        return self.cubature(values) if self.cubature else self.exact_drift(values)
-
-    def exact_drift(self, values: Values) -> Array:
-        """Return the drift by the full quadrature."""
-        return self._drift(values)[0]
+        return self.cubature(values) if self.cubature else self._drift(values)[0]
 
     def loader(self, forms: Sequence[ufl.Form]) -> Loader:
         patterns = self.assembly.separated(forms)

@@ -1,5 +1,6 @@
 """A rank's cells with their Gauss-Lobatto nodes, which are the quadrature points too."""
 
+import copy
 import functools
 
 import basix
@@ -49,6 +50,16 @@ class Cells:
             self.slopes: Array = diagonal.copy()
         else:
             self.slopes = slopes.reshape(*slopes.shape[:2], dim * dim)
+
+    def part(self, chosen: np.ndarray) -> tuple[np.ndarray, "Cells"]:
+        """Return the nodes of some cells, and those cells with their nodes numbered anew."""
+        part = copy.copy(self)
+        nodes, numbers = np.unique(self.dofmap[chosen], return_inverse=True)
+        part.count, part.nodes = len(chosen), len(nodes)
+        part.dofmap = numbers.astype(np.int32).reshape(len(chosen), self.dofmap.shape[1])
+        part.volumes, part.slopes = self.volumes[chosen], self.slopes[chosen]
+        vars(part).pop("_integrals", None)
+        return nodes, part
 
     def lumped(self, values: Array) -> Array:
         """Integrate values (cells, points, lanes), or fewer, against each local node's basis."""

@@ -33,7 +33,7 @@ class Stiffness:
         springs: Array | None = None,
     ) -> None:
         self._cells, self._layout, self._pool, lanes = cells, layout, pool, pool.lanes
-        self._shear, self._springs = moduli[-1], springs
+        self._moduli, self._springs = moduli, springs
         by_cells = lanes == 1
         width = widest(pool.single) if by_cells else vector_width(lanes, pool.single)
         self._group = width if by_cells else 1
@@ -71,13 +71,24 @@ class Stiffness:
 
     def __call__(self, batch: Array) -> Array:
         """Return the product. Collective."""
-        layout = self._layout
-        local = layout.ghosted(np.ascontiguousarray(batch, self._pool.dtype))
-        product = self._pool.empty()
+        return self._layout.summed(self.local(self._layout.ghosted(batch)))
+
+    def local(self, batch: Array) -> Array:
+        """Return this rank's cells' part of the product, given all their rows."""
+        local, product = np.ascontiguousarray(batch, self._pool.dtype), self._pool.empty()
         if not self._cells.count:
             product[:] = 0.0
         self._product(*self._arguments, address(local), address(product))
-        return layout.summed(product)
+        return product
+
+    def near(self, touched: np.ndarray) -> tuple[np.ndarray, "Stiffness"]:
+        """Return the nodes of the cells that have a touched node, and the matrix of those cells."""
+        chosen = np.flatnonzero(touched[self._cells.dofmap].any(axis=1))
+        nodes, cells = self._cells.part(chosen)
+        pool = Pool(len(nodes) * self._layout.components, self._pool.lanes, self._pool.single)
+        moduli = [each if len(each) == 1 else each[chosen] for each in self._moduli]
+        springs = None if self._springs is None else self._springs[nodes]
+        return nodes, Stiffness(cells, self._layout, pool, moduli, springs)
 
     def rough_diagonal(self) -> Array:
         """Return about the diagonal of a scalar wave with the last modulus. Collective."""
@@ -87,7 +98,7 @@ class Stiffness:
         along = weights @ cells.derivative**2 / weights
         lines = along[np.indices((size,) * cells.dim).reshape(cells.dim, -1).T]
         slopes = np.add.reduceat(cells.slopes**2, np.arange(0, entries, entries // cells.dim), 2)
-        diagonal = cells.lumped((slopes * lines).sum(axis=2, keepdims=True) * self._shear)
+        diagonal = cells.lumped((slopes * lines).sum(axis=2, keepdims=True) * self._moduli[-1])
         if self._springs is not None:
             diagonal = diagonal + self._springs
         return layout.summed(np.repeat(diagonal, layout.components, axis=0))

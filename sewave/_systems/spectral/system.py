@@ -21,6 +21,8 @@ from sewave._systems.loads import Loads
 from sewave._systems.newton import Newton
 from sewave._systems.operators import Weights
 from sewave._systems.spectral.matrices import Matrices, Matrix
+from sewave._systems.spectral.recoil import Recoil
+from sewave._systems.spectral.stiffness import Stiffness
 from sewave._systems.system import NonlinearSolver, Stage, System
 
 _MOST_ASSEMBLED = 2e7  # entries on a rank of a matrix that is not that of an implicit step
@@ -62,9 +64,11 @@ class SpectralSystem(System):
         ghosted = pool if layout.serial else Pool(layout.local_rows, self.lanes, single)
         self._new_matrices = Matrices(self.operators, ghosted)
         self._matrices: dict[str, Matrix] = {} if random else self._new_matrices(None)
+        self._recoils: dict[float, Recoil] = {}
 
     def _change_medium(self, values: Values) -> None:
         self._matrices.clear()
+        self._recoils.clear()
         self._matrices = self._new_matrices(values)
         self._sparse.take_lane(values, 0)
 
@@ -147,6 +151,20 @@ class SpectralSystem(System):
             return solver.fused(right, plus)
         solution = solver(self.total(right), guess)
         return self.combine([*plus, (1.0, solution)]) if plus else solution
+
+    def recoil(self, share: float, weight: float, batch: Array) -> Array:
+        mass, dashpots = self._nodal("mass"), self._nodal("dashpots")
+        stiffness = self._matrices[self.equation.instant]
+        cellwise, *others = stiffness.coupling
+        assert isinstance(cellwise, Stiffness)
+        if mass is None or dashpots is None or others or self.constraint.tied:
+            return super().recoil(share, weight, batch)
+        if share not in self._recoils:
+            layout, held = self.assembly.layout, self.constraint.held
+            parts = cellwise, stiffness.nodal, mass, dashpots
+            self._recoils[share] = Recoil(layout, *parts, held, share)
+        self._recoils[share](weight, batch)
+        return batch
 
     def _new_nonlinear_solver(self, weights: Weights, rate: float) -> NonlinearSolver:
         if self._single:
