@@ -26,9 +26,10 @@ def nonlinearity(limited: Limited) -> str | None:
     if depends_on(equation.diffusion, [equation.u, equation.v, *random]):
         return "the noise is not additive"
     parts: dict[str, list[Expr]] = {
-        "the drift or the extra stress": equation.forcing,
+        "the drift": equation.forcing[:1],
+        "the extra_stress": equation.forcing[1:],
         "a load or a support": [*expressions_in(equation.loads), *equation.prescribed],
-        "the initial data": list(expressions_in(equation.initial)),
+        "an initial value": list(expressions_in(equation.initial)),
     }
     for name, expressions in parts.items():
         if not all(is_affine(each, [equation.u, equation.v, *random]) for each in expressions):

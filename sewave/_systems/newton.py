@@ -52,6 +52,12 @@ class Newton:
         self._snes.setJacobian(lambda _, x, J, P: this.jacobian(x), self._jacobian.matrix)
         self._snes.setConvergenceTest(lambda _, n, norms: this.converged(n, norms[2]))
         configure(self._snes, self._options)
+        # A thin part that bends is stretched by each Newton step, which raises the residual a great
+        # deal and is undone by the next. A line search would cut those steps to a crawl.
+        self._searches = ["as configured"]
+        if equation.extra_stress is not None and not any("snes_" in name for name in options):
+            self._searches = ["basic", "bt"]
+            self._snes.setDivergenceTolerance(-1)
 
     def __call__(
         self, known: Array, stages: Sequence[Stage], guess: Terms
@@ -68,16 +74,22 @@ class Newton:
             for lane in lanes:
                 self._lane = lane
                 self._known = self._constraint.restrict(known[:, [lane]])
-                self._diagonal = self._linear_diagonal
-                self._x.set(0.0)
-                self._snes.solve(None, self._x)
-                if self._snes.getConvergedReason() <= 0:
+                if not any(map(self._solve, self._searches)):
                     check_preconditioner(self._snes.getKSP().getPC())
                     raise LaneFailure(lane, f"SNES stopped with {reason_name(self._snes)}")
                 du[:, [lane]] = own = self._change(self._x)
                 for f, stage in zip(forces, stages, strict=True):
                     f[:, [lane]] = self._f(stage, own)
         return du, forces
+
+    def _solve(self, search: str) -> bool:
+        """Solve one lane with a kind of line search, and tell whether that converged."""
+        if len(self._searches) > 1:
+            self._snes.getLineSearch().setType(search)
+        self._diagonal = self._linear_diagonal
+        self._x.set(0.0)
+        self._snes.solve(None, self._x)
+        return self._snes.getConvergedReason() > 0
 
     def _change(self, x: PETSc.Vec) -> Array:
         return self._constraint.extend(x.array_r[:, None].copy())

@@ -146,8 +146,8 @@ def test_a_spread_mesh_gives_the_serial_reactions_and_resumes(mpirun, tmp_path):
         from test_attachments import *
         table = sewave.RandomSignal([(20, 1.0), (200, 1.0)])
         for name, system in SYSTEMS.items():
-            def run(comm, samples, **options):
-                problem = loaded(comm, base_acceleration=lambda t: [0, table(t)], **system)
+            def run(mesh, samples, **options):
+                problem = loaded(mesh, base_acceleration=lambda t: [0, table(t)], **system)
                 wanted = dict(quantities={{"M": Reaction("left", about=[0, 0])}}, **options)
                 estimate = sewave.monte_carlo(problem, 0.01, 20, samples, **wanted)
                 assert "'M'" in repr(estimate) or "M " in repr(estimate)

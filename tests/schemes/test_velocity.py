@@ -24,10 +24,10 @@ MOMENTS = {
 }
 
 
-def assert_near(estimate, name, expected, bias=0.0):
+def assert_near(estimate, name, expected):
     mean, stderr = estimate.mean[name][-1], estimate.stderr[name][-1]
     print(name, mean, stderr, expected)
-    assert abs(mean - expected) < 3.5 * stderr + bias
+    assert abs(mean - expected) < 3.5 * stderr
     assert stderr < 0.03 * abs(expected)
 
 
@@ -45,7 +45,8 @@ def test_noise_on_the_velocity_has_its_exact_moments(scheme):
     problem = one_mass(
         drift=lambda u, v, t: -2 * u - 0.5 * v, diffusion=lambda u, v, t: 0.8 * v, u0=1.0, v0=1.0
     )
-    estimate = sewave.monte_carlo(problem, 1.0, 250, 16384, scheme=scheme, observables=MOMENTS)
+    steps = 2000 if scheme == sewave.ImplicitEuler() else 250  # which damps at first order
+    estimate = sewave.monte_carlo(problem, 1.0, steps, 16384, scheme=scheme, observables=MOMENTS)
     for name, expected in zip(MOMENTS, [0.720218, -0.875262, 1.382339], strict=True):
         assert_near(estimate, name, expected)
 

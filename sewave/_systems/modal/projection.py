@@ -112,6 +112,8 @@ def _project(operators: Operators) -> Projection:
     damping[omega > 0] = 2 * elastic * damping_ratios(equation.basis, elastic / (2 * np.pi))
     if damping.any():
         matrices["damping"][:size, :size] += np.diag(damping)
+    if size == system.size:
+        cut_off = math.inf
     return Projection(shapes, basis.values, count, cut_off, damping, matrices)
 
 
@@ -146,8 +148,7 @@ def _find(basis: Modal, solver: Eigensolver, size: int) -> tuple[int, float]:
     count = solver.with_equal_ones(count)
     if count == size:
         return count, math.inf
-    highest = math.sqrt(solver.values[count - 1]) / (2 * math.pi)
-    return count, highest if basis.count else max(up_to, highest)
+    return count, math.sqrt(solver.values[count]) / (2 * math.pi) if basis.count else up_to
 
 
 def _patterns(operators: Operators) -> list[Array]:

@@ -69,8 +69,9 @@ class ModalSystem(System):
         if self.nonlinear:
             self._drift = self._through_mesh([self.loads.internal], self._tests)
         motions, clock = list(self.operators.motion.separated() or ()), self.equation.clock
-        self._motions: list[Expr] = [ufl.as_vector(motions)] if motions else []
-        self._rate = clock.rate
+        self._motions: list[Expr] = []  # the weights of the followers, and then their rates
+        if motions:  # whose factors have lost the variable that rates are taken by
+            self._motions.append(ufl.replace(ufl.as_vector(motions), {clock.time: clock.t}))
 
     def multiply(self, name: str, batch: Array) -> Array:
         return self.matrices[name] @ batch
@@ -119,7 +120,7 @@ class ModalSystem(System):
         if not self._motions:
             return None
         while len(self._motions) <= derivative:
-            self._motions.append(self._rate(self._motions[-1]))
+            self._motions.append(self.equation.clock.rate(self._motions[-1]))
         held = np.zeros((len(self.constraint.held), self.lanes))
         for row, each in enumerate(
             self.operators.inputs.evaluate(self._motions[derivative], values)
@@ -167,7 +168,7 @@ class ModalSystem(System):
 
     def translate(self, batch: Array, shifts: Sequence[Array]) -> None:
         for row, shift in enumerate(shifts, -len(shifts)):
-            batch[row] += shift
+            batch[row] += np.ravel(shift)
 
 
 class _Inverse:
