@@ -12,6 +12,7 @@ from dolfinx import mesh
 from threadpoolctl import threadpool_limits
 
 import sewave
+from sewave._base.native import toolchain
 
 threadpool_limits(1)  # one core for every contender
 
@@ -49,3 +50,12 @@ def timed(
     """Return the result of `run` and the seconds that it took."""
     start = clock()
     return run(), clock() - start
+
+
+def least(run: Callable[[], Any], rounds: int = 3) -> float:
+    """Return the least CPU time of a few runs, so that compiled code comes from the cache."""
+    return min(timed(run)[1] for _ in range(rounds))
+
+
+def vectors() -> str:
+    return f"{64 * toolchain().width}-bit vectors"

@@ -28,6 +28,12 @@ PAPER_SPACE = {
     "u_h1": [1.026, 1.009, 1.002],
     "v_l2": [2.166, 2.049, 2.012],
 }
+# The errors in its Table 2.
+PAPER_ERRORS = {
+    "u_l2": [6.821e-2, 1.438e-2, 3.433e-3, 8.481e-4],
+    "u_h1": [1.433, 7.035e-1, 3.496e-1, 1.745e-1],
+    "v_l2": [5.121e-1, 1.141e-1, 2.757e-2, 6.834e-3],
+}
 
 
 def problem(cells: int, displaced: bool = True) -> sewave.Problem:
@@ -46,6 +52,22 @@ def problem(cells: int, displaced: bool = True) -> sewave.Problem:
         v0=as_vector([bump * sin(pi * y), -bump]),
         projection="l2" if displaced else "ritz",
         clamped=True,
+    )
+
+
+def string(cells: int) -> sewave.Problem:
+    """Return the scalar wave on (0, 1) that has the errors of the paper's Table 2."""
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, cells)
+    (x,) = SpatialCoordinate(mesh)
+    return sewave.Problem(
+        mesh,
+        sewave.Material(lam=0.0, shear=1.0),
+        scalar=True,
+        drift=lambda u, t: -u,
+        diffusion=lambda u, t: u,
+        u0=sin(2 * pi * x),
+        clamped=True,
+        projection="l2",
     )
 
 
@@ -69,6 +91,12 @@ def main(arguments: Sequence[str] | None = None, program: str | None = None) -> 
             problems = [problem(cells, displaced=False) for cells in meshes]
             result = sewave.space_convergence(problems, **grid, **options)
             demo.report(result, PAPER_SPACE, cells=meshes, boundary="clamped", **grid)
+
+            # The paper's own meshes, step and T. The data are our inference from its table.
+            meshes, grid = [4, 8, 16, 32, 64], dict(T=0.1, steps=100, at="end")
+            options = demo.begin("space_1d", "Test 1 in space, in 1D, at T", samples=128)
+            result = sewave.space_convergence([string(n) for n in meshes], **grid, **options)
+            demo.report(result, PAPER_SPACE, PAPER_ERRORS, cells=meshes, **grid)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,12 @@ PAPER_SPACE = {
     "u_h1": [1.018, 1.004, 1.001],
     "v_l2": [2.062, 2.019, 2.005],
 }
+# The errors in its Table 4.
+PAPER_ERRORS = {
+    "u_l2": [1.540e-2, 3.645e-3, 8.985e-4, 2.238e-4],
+    "u_h1": [4.013e-1, 1.982e-1, 9.881e-2, 4.937e-2],
+    "v_l2": [3.695e-2, 8.847e-3, 2.183e-3, 5.440e-4],
+}
 
 
 def problem(cells: int, clamped: bool = True, displaced: bool = True) -> sewave.Problem:
@@ -47,6 +53,22 @@ def problem(cells: int, clamped: bool = True, displaced: bool = True) -> sewave.
         v0=as_vector([bump * sin(pi * y), -bump]),
         projection="l2" if displaced else "ritz",
         clamped=clamped,
+    )
+
+
+def string(cells: int) -> sewave.Problem:
+    """Return the scalar wave on (0, 1) that has the orders of the paper's Table 4."""
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, cells)
+    (x,) = SpatialCoordinate(mesh)
+    return sewave.Problem(
+        mesh,
+        sewave.Material(lam=0.0, shear=1.0),
+        scalar=True,
+        drift=lambda u, t: cos(u),
+        diffusion=lambda u, t: sin(u),
+        u0=cos(pi * x),
+        clamped=False,
+        projection="l2",
     )
 
 
@@ -92,6 +114,12 @@ def main(arguments: Sequence[str] | None = None, program: str | None = None) -> 
                 problems = [problem(cells, clamped, displaced=False) for cells in meshes]
                 result = sewave.space_convergence(problems, **grid, **options)
                 demo.report(result, PAPER_SPACE, cells=meshes, boundary=boundary, **grid)
+
+            # The paper's own meshes, step and T. The data are our inference from its table.
+            meshes, grid = [4, 8, 16, 32, 64], dict(T=0.1, steps=100, at="end")
+            options = demo.begin("space_1d", "Test 2 in space, in 1D, at T", samples=128)
+            result = sewave.space_convergence([string(n) for n in meshes], **grid, **options)
+            demo.report(result, PAPER_SPACE, PAPER_ERRORS, cells=meshes, **grid)
 
         # Small steps, at which the noise's error outweighs the deterministic one of size tau^2.
         if demo.wants("small-steps"):

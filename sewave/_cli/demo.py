@@ -23,7 +23,7 @@ from sewave._base.parallel import together, wait_until
 from sewave._base.versions import versions
 from sewave._cli.flags import DEFAULT_SCHEME, SCHEMES, Parser, add_demo_flags
 from sewave._io.results import add_result, read_results, write_whole
-from sewave._io.tables import Orders, csv_table, latex_table, text_table
+from sewave._io.tables import Published, csv_table, latex_table, text_table
 
 _WORLD = MPI.COMM_WORLD
 _PATIENCE = 20.0  # seconds that a failed rank waits for the others to fail too
@@ -88,11 +88,17 @@ class Demo:
             "progress": stderr_is_terminal() or self._progress,  # a bar, or lines for a log
         }
 
-    def report(self, result: Convergence, paper: Orders, **settings: object) -> None:
-        """Print and store the result of the study that has begun, beside published orders."""
+    def report(
+        self,
+        result: Convergence,
+        paper: Published,
+        paper_errors: Published | None = None,
+        **settings: object,
+    ) -> None:
+        """Print and store the result of the study that has begun, beside published figures."""
         seconds, folder = time.monotonic() - self._started, self._flags.output
         memory = _WORLD.allreduce(_peak_memory(), op=MPI.MAX)
-        _say(text_table(result, paper))
+        _say(text_table(result, paper, paper_errors))
         _say(
             f"{result.samples} samples, seed {result.seed}, {result.backend} backend, "
             f"{_WORLD.size} ranks, {seconds:.1f} s, at most {memory:.0f} MB a rank"
@@ -107,6 +113,7 @@ class Demo:
                     self._study,
                     result,
                     paper_orders=paper,
+                    paper_errors=paper_errors or {},
                     settings=settings | {"scheme": self._scheme, "quick": self.quick},
                     ranks=_WORLD.size,
                     seconds=seconds,
@@ -115,8 +122,10 @@ class Demo:
                 )
                 caption = f"{self._title}: {result.samples} samples, with standard errors."
                 stem = folder / self._study
-                write_whole(stem.with_suffix(".csv"), csv_table(result, paper).encode())
-                write_whole(stem.with_suffix(".tex"), latex_table(result, paper, caption).encode())
+                csv = csv_table(result, paper, paper_errors)
+                latex = latex_table(result, paper, caption, paper_errors)
+                write_whole(stem.with_suffix(".csv"), csv.encode())
+                write_whole(stem.with_suffix(".tex"), latex.encode())
                 write_whole(stem.with_suffix(".png"), _picture(result, self._title))
         _say(f"Wrote results.json and {self._study}.csv, .tex and .png in {folder}")
 

@@ -21,6 +21,7 @@ SCHEMES: dict[str, Callable[[], sewave.Scheme]] = {
     "trapezoid": sewave.Trapezoid,
     "kicked-trapezoid": sewave.KickedTrapezoid,
     "second-order": sewave.SecondOrder,
+    "crank-nicolson": sewave.CrankNicolson,
 }
 
 

@@ -120,7 +120,15 @@ class Quadrature:
         if self.collocated:
             self.basis[0] = np.eye(len(order))
 
-        self.affine = is_simplex(mesh) and element.degree == 1
+        self.affine = is_simplex(mesh) and _is_straight(element, nodes)
         slopes = element.tabulate(1, self.points[:1] if self.affine else self.points)[1:, ..., 0]
         self.jacobians = np.einsum("cni,kqn->cqik", nodes, slopes, optimize=True)
         self.volumes = np.ascontiguousarray(abs(np.linalg.det(self.jacobians)))
+
+
+def _is_straight(element: basix.finite_element.FiniteElement, nodes: Array) -> bool:
+    """Tell whether simplices have each node where their corners alone would put it."""
+    corners, local = element.points.shape[1] + 1, nodes - nodes[:, :1]
+    gaps = local - element.points @ local[:, 1:corners]
+    sizes = abs(local).max(axis=(1, 2), initial=0)
+    return element.degree == 1 or bool((abs(gaps) <= 1e-13 * sizes[:, None, None]).all())

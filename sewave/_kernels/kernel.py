@@ -1,6 +1,8 @@
 """Assembly of all lanes in one pass over the cells, by C generated from the UFL."""
 
+import ctypes
 import math
+import struct
 from collections.abc import Mapping
 
 import numpy as np
@@ -28,6 +30,11 @@ class Kernel:
     """An assembler of cell integrals. What depends on space alone is tabulated when it is made.
 
     Each symbol in `kinds` is a Function on the layout's nodes, of any shape, or a Constant.
+
+    Attributes:
+        inputs: The symbols that differ between lanes, each with its rows at a node.
+        reads: The input and the first row of each component that it reads.
+        routine: The C function and its arguments that never change, for other C to call.
     """
 
     def __init__(
@@ -45,8 +52,8 @@ class Kernel:
         read = printer.fields + printer.increments
         symbols = list(dict.fromkeys(symbol for symbol, _ in read))
         # A field has this many rows at each node, and a Constant has no nodes.
-        self._inputs = [(s, math.prod(s.ufl_shape) * (kinds[s] == "field")) for s in symbols]
-        self._offsets = [(symbols.index(symbol), 8 * lanes * row) for symbol, row in read]
+        self.inputs = [(s, math.prod(s.ufl_shape) * (kinds[s] == "field")) for s in symbols]
+        self.reads = [(symbols.index(symbol), row) for symbol, row in read]
         self._constants = np.array([s.value[index] for s, index in printer.constants], dtype=float)
         self._times = [(k, s, i) for k, (s, i) in enumerate(printer.constants) if s in kinds]
         self._outputs = len(integrands.scalars) // layout.components if integrands.linear else 0
@@ -88,23 +95,29 @@ class Kernel:
         cells = (rule.dofmap, rule.volumes, inverses, table)
         self._arrays = [np.ascontiguousarray(array) for array in (*reference, *cells)]
         self._mesh = [len(rule.cells), *map(address, self._arrays)]
+        function = ctypes.cast(self._assemble, ctypes.c_void_p).value
+        self.routine = struct.pack("Pq8P", function, *self._mesh)
+
+    def arguments(self, values: Mapping[Expr, Array]) -> tuple[Array, list[Array]]:
+        """Return the constants at the time that `values` has, and a batch for each input."""
+        constants, batches = self._constants.copy(), []
+        for place, symbol, index in self._times:
+            constants[place] = values[symbol][index]
+        for symbol, components in self.inputs:
+            batch = np.ascontiguousarray(values[symbol], dtype=float)
+            batches.append(self._layout.ghosted(batch, components) if components else batch)
+        return constants, batches
 
     def __call__(self, values: Mapping[Expr, Array]) -> list[Array]:
         """Assemble, given the time and a batch for each other symbol."""
         layout, lanes = self._layout, self._lanes
-        batches = []
-        for symbol, components in self._inputs:
-            batch = np.ascontiguousarray(values[symbol], dtype=float)
-            batches.append(layout.ghosted(batch, components) if components else batch)
-        for place, symbol, index in self._times:
-            self._constants[place] = values[symbol][index]
+        constants, batches = self.arguments(values)
         rows = layout.local_rows if self._outputs else 1
         outputs = [zeros(rows, lanes) for _ in range(self._outputs or 1)]
         firsts = [address(batch) for batch in batches]
-        starts = [firsts[k] + offset for k, offset in self._offsets]
+        starts = [firsts[k] + 8 * lanes * row for k, row in self.reads]
         addresses = np.array([*starts, *map(address, outputs)], dtype=np.uintp)
-        parts = lanes // self._width
-        self._assemble(*self._mesh, address(self._constants), parts, address(addresses))
+        self._assemble(*self._mesh, address(constants), lanes // self._width, address(addresses))
         if self._outputs:
             return [layout.summed(output) for output in outputs]
         return [layout.total(outputs[0][0])]

@@ -61,10 +61,6 @@ class Mumps:
         """Return their number, which by Sylvester's law is that of the negative eigenvalues."""
         return self._factor.getMumpsInfog(12)
 
-    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Serve as a preconditioner for SLEPc, which would reset a KSP that it were lent."""
-        self._factor.solve(load, solution)
-
     def __call__(self, right: Array, guess: Array | None = None) -> Array:
         """Return the solutions."""
         rows = self._shape[0]

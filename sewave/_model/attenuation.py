@@ -166,10 +166,12 @@ def _weights(rates: Array, band: tuple[float, float], Q: float) -> tuple[Array, 
     """
     omega = _frequencies(band)[:, None]
     matrix = (omega * rates + rates**2 / Q) / (rates**2 + omega**2)  # times Q y, it should be 1
-    ones = np.ones((len(omega), 1))
-    solution = scipy.optimize.linprog(
-        np.r_[np.zeros(len(rates)), 1.0],
-        A_ub=np.block([[matrix, -ones], [-matrix, -ones]]),
-        b_ub=np.r_[ones, -ones].ravel(),
-    ).x
+    ones = real = np.ones((len(omega), 1))
+    for _ in range(2):  # the error of Q is relative to Re M, which the first pass finds
+        solution = scipy.optimize.linprog(
+            np.r_[np.zeros(len(rates)), 1.0],
+            A_ub=np.block([[matrix, -real], [-matrix, -real]]),
+            b_ub=np.r_[ones, -ones].ravel(),
+        ).x
+        real = _modulus(rates, solution[:-1] / Q, omega[:, 0]).real[:, None]
     return solution[:-1] / Q, float(solution[-1])

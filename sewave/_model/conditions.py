@@ -1,6 +1,6 @@
 """The user's supports, tractions and point sources, as parts of an `Equation`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -157,14 +157,18 @@ def _amplitude(terms: Terms, wavelet: Any) -> Wavelet | Expr:
     """Return a wavelet as UFL if it is a signal, or needs a sample of one or of a variable."""
     if not isinstance(wavelet, Signal | RandomSignal):
         refuse_state_for_time("the wavelet", wavelet)
-        try:
-            first = wavelet(0.0)
-        except NeedsSample:
-            pass
-        except Exception:  # a run will say so, if it is one of its times that fails
+        # UFL drops a variable that is multiplied by t = 0, so try later times too.
+        if not any(_is_random(wavelet, t) for t in (0.0, 1e-9, 1e-3, 0.9)):
             return Wavelet(wavelet)
-        else:
-            if not (isinstance(first, Expr) and variables_in([first])):
-                return Wavelet(wavelet)
     name = "the wavelet"
     return as_vector(name, terms.read(name, terms.at_time(name, wavelet)), 1)[0]
+
+
+def _is_random(wavelet: Callable[[float], object], t: float) -> bool:
+    try:
+        value = wavelet(t)
+    except NeedsSample:
+        return True
+    except Exception:  # a run will say so, if it is one of its times that fails
+        return False
+    return isinstance(value, Expr) and bool(variables_in([value]))

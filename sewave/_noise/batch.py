@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
 
-from sewave._base.checks import Array
 from sewave._noise.increments import Increments
 from sewave._noise.path import INCREMENTS, BrownianPath, random_stream
+from sewave._noise.seeding import streams
+
+_IN_CACHE = 32  # lanes, that are drawn at a time
 
 
 class Normals(Protocol):
@@ -88,14 +91,19 @@ class Batch:
         """Those of all lanes, each of shape (steps, modes, lanes)."""
         if self.made is not None:
             return self.made()
-        generators = self.generators("the noise", INCREMENTS)
-        z = np.empty((self.lanes, self.modes, self.steps, 2))  # the order of `BrownianPath.draw`
-        for lane in range(self.lanes):
-            z[lane] = generators[lane].standard_normal(z.shape[1:])
-        by_lane = _transposed(z.reshape(self.lanes, -1)).reshape(*z.shape[1:], self.lanes)
-        first, second = by_lane.transpose(2, 1, 0, 3)
-        drawn = Increments.of_normals(self.T / self.steps, first, second)
-        return Increments(drawn.tau, np.ascontiguousarray(drawn.dW), np.ascontiguousarray(drawn.dZ))
+        tau, shape = self.T / self.steps, (self.modes, self.steps, 2)  # as in `BrownianPath.draw`
+        dW, dZ = np.empty((2, self.steps, self.modes, self.lanes))
+        if self.normals is None and self.seed is not None:
+            generators = streams(self.seed, self.indices, INCREMENTS)
+        else:
+            given = self.generators("the noise", INCREMENTS)
+            generators = (given[lane] for lane in range(self.lanes))
+        for start in range(0, self.lanes, _IN_CACHE):
+            z = np.array([each.standard_normal(shape) for each in islice(generators, _IN_CACHE)])
+            drawn = Increments.of_normals(tau, z[..., 0], z[..., 1])
+            dW[..., start : start + _IN_CACHE] = drawn.dW.T
+            dZ[..., start : start + _IN_CACHE] = drawn.dZ.T
+        return Increments(tau, dW, dZ)
 
     def path(self, lane: int) -> BrownianPath:
         """Return the path of one lane."""
@@ -132,11 +140,3 @@ class Batch:
             return Increments(own.tau, dW, dZ, dY)
 
         return dataclasses.replace(self, indices=[self.indices[k] for k in lanes], made=taken)
-
-
-def _transposed(rows: Array) -> Array:
-    """Return a contiguous transpose, copied in pieces that stay in the cache."""
-    columns = np.empty(rows.shape[::-1])
-    for start in range(0, len(rows), 32):
-        columns[:, start : start + 32] = rows[start : start + 32].T
-    return columns

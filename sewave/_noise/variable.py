@@ -81,6 +81,10 @@ class RandomVariable(ufl.Constant):
         """Likewise."""
         return ()
 
+    def evaluate(self, *_: object) -> float:
+        """Refuse, when UFL is asked for a plain number."""
+        raise ValueError("a RandomVariable is no plain number: write what holds it in UFL")
+
 
 def law_of(variable: RandomVariable) -> Law:
     """Return a variable's distribution."""

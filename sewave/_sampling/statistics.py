@@ -132,8 +132,11 @@ class ReceiverTraces(Statistic):
             by_sample = np.moveaxis(recorded, -1, 0)
             vectors = recorded.reshape(*recorded.shape[:2], self._components[name], len(indices))
             tally.moments[f"{prefix}traces"] = _moments(recorded, tally)
-            tally.keep(f"{prefix}peaks", np.linalg.norm(vectors, axis=2).max(axis=0).T)
-            tally.keep(f"{prefix}component-peaks", abs(by_sample).max(axis=1))
+            # Written so as to make few large temporaries, which cost a small model dear.
+            squares = np.einsum("tpcs,tpcs->tps", vectors, vectors)
+            largest = np.maximum(abs(by_sample.max(axis=1)), abs(by_sample.min(axis=1)))
+            tally.keep(f"{prefix}peaks", np.sqrt(squares.max(axis=0)).T)
+            tally.keep(f"{prefix}component-peaks", largest)
             tally.keep(f"{prefix}traces", by_sample[indices < self._kept])
 
     def results(self, tally: Tally, settings: Settings) -> dict[str, object]:

@@ -28,8 +28,9 @@ class Moments:
         rows = values.reshape(-1, count)
         sums, size = np.empty((powers, len(rows))), max(1, _IN_CACHE // count)
         for start in range(0, len(rows), size):
-            # NumPy is slow at sums along a short last axis.
-            deviation, part = rows[start : start + size].T.copy(), sums[:, start : start + size]
+            # NumPy is slow at sums along a short last axis, so the longer one is made contiguous.
+            deviation = rows[start : start + size].T.copy("C" if count < size else "F")
+            part = sums[:, start : start + size]
             part[0] = deviation.sum(axis=0) / count
             deviation -= part[0]
             square = deviation * deviation

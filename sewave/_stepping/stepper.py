@@ -1,11 +1,13 @@
 """The time loop, for any scheme and any system."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
+from ufl.core.expr import Expr
 
+from sewave._base.checks import Array
 from sewave._base.errors import LaneFailure, SolverError
 from sewave._model.equation import STATIC
 from sewave._model.expressions import depends_on, derivative_order, rough_part
@@ -109,7 +111,7 @@ class Stepper:
             paths = [engine.scheme.prepare(batch.path(lane)) for lane in range(batch.lanes)]
             noise = Batch.of(paths, batch.modes)
         modes = slice(engine.equation.modes)
-        histories = {
+        histories: dict[Expr, Callable[[], Array]] = {
             s.tau: functools.partial(np.full, self.steps + 1, self.tau),
             s.dW: lambda: noise.increments.dW[:, modes],
             s.dZ: lambda: noise.increments.dZ[:, modes],

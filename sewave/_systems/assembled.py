@@ -12,6 +12,7 @@ from scipy.sparse import bsr_matrix
 from sewave._base.checks import Array
 from sewave._base.errors import LaneFailure
 from sewave._base.parallel import together
+from sewave._kernels.kernel import Kernel
 from sewave._linalg.algebra import Algebra, NumpyAlgebra, compressed
 from sewave._linalg.cholesky import Cholesky
 from sewave._linalg.conjugate import ConjugateGradients
@@ -27,6 +28,7 @@ from sewave._systems.inputs import Values
 from sewave._systems.loads import Loads
 from sewave._systems.newton import Newton
 from sewave._systems.operators import Weights
+from sewave._systems.small_chord import MOST_ROWS, SmallChord
 from sewave._systems.system import NonlinearSolver, Stage, System
 
 
@@ -154,6 +156,10 @@ class AssembledSystem(System):
                 return _LinearStep(self, solver)
         this = weakref.proxy(self)  # a cycle would hold PETSc objects until a garbage collection
         newton = functools.cache(lambda: this.newton(weights))
+        small = self.constraint.rows <= MOST_ROWS and self._layout.comm.size == 1
+        if small and method == "cholesky" and not self._options and not self.equation.random_medium:
+            assert isinstance(self._drift, Kernel)
+            return SmallChord(self, self._drift, self.solver(weights), newton)
         return Chord(self, self.solver(weights), newton, self._options)
 
 

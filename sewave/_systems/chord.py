@@ -14,8 +14,8 @@ from sewave._linalg.vectors import Solver, Terms
 from sewave._systems.newton import ROUND_OFF, SNES_DEFAULTS
 from sewave._systems.system import Stage, System
 
-_SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
-_FASTEST = 0.01  # the least that is believed: an easy part of the error can hide a stiff one
+SLOWEST = 0.7  # the rate of contraction above which a lane is left to Newton's method
+FASTEST = 0.01  # the least that is believed: an easy part of the error can hide a stiff one
 _DEFAULTS = {
     "snes_type": "nrichardson",
     "snes_linesearch_type": "basic",
@@ -31,6 +31,23 @@ class Fallback(Protocol):
         self, known: Array, stages: Sequence[Stage], lanes: Sequence[int]
     ) -> tuple[Array, list[Array]]:
         """Return du and each stage's f. They have a meaning only in these lanes."""
+
+
+def with_fallback(
+    newton: Callable[[], Fallback],
+    failed: np.ndarray,
+    known: Array,
+    stages: Sequence[Stage],
+    du: Array,
+    forces: list[Array],
+) -> tuple[Array, list[Array]]:
+    """Return du and the forces, with the lanes that have failed solved by Newton's method."""
+    if np.count_nonzero(failed):
+        lanes = np.flatnonzero(failed).tolist()
+        solved, pulls = newton().of_lanes(known, stages, lanes)
+        for own, found in zip([du, *forces], [solved, *pulls], strict=True):
+            own[:, lanes] = found[:, lanes]
+    return du, forces
 
 
 class Chord:
@@ -81,12 +98,7 @@ class Chord:
                 self._snes.solve(None, self._x)
         finally:
             self._x.resetArray()
-        if not self._done.all():
-            lanes = np.flatnonzero(~self._done).tolist()
-            du, forces = self._newton().of_lanes(known, stages, lanes)
-            for own, found in zip([self._image, *self._forces], [du, *forces], strict=True):
-                own[:, lanes] = found[:, lanes]
-        return self._image, self._forces
+        return with_fallback(self._newton, ~self._done, known, stages, self._image, self._forces)
 
     def _start(self, guess: Terms) -> Array:
         """Return the second iterate, at which SNES's first test knows the rate of contraction."""
@@ -112,7 +124,7 @@ class Chord:
         self._size, scale = system.gaps(du, self._image)
         self._rate = self._size / self._previous  # not finite at the first iterate
         # The errors still to come sum to size * rate / (1 - rate). A NaN rate counts as slow.
-        rate = np.fmin(np.maximum(self._rate, _FASTEST), 0.5)
+        rate = np.fmin(np.maximum(self._rate, FASTEST), 0.5)
         tolerance = self._rtol * scale + self._floor
         self._abandoned |= ~np.isfinite(self._size + tolerance)
         self._done = (rate / (1 - rate) * self._size <= tolerance) & ~self._abandoned
@@ -135,7 +147,7 @@ class Chord:
         reason = PETSc.SNES.ConvergedReason
         if self._done.all():
             return int(reason.CONVERGED_FNORM_RELATIVE)
-        self._abandoned |= ~(self._done | (self._rate < _SLOWEST))
+        self._abandoned |= ~(self._done | (self._rate < SLOWEST))
         self._previous = np.where(self._done, self._previous, self._size)
         if (self._done | self._abandoned).all():
             return int(reason.DIVERGED_DTOL)

@@ -153,16 +153,25 @@ class System(ABC):
     def _solved(self, weights: Weights, load: Outer) -> Array:
         key = _key(weights), id(load.columns)
         if key not in self._solved_columns:
-            solver, found = self.solver(weights), []
-            for start in range(0, load.columns.shape[1], self.lanes):
-                some, right = load.columns[:, start : start + self.lanes], self.zeros()
-                right[:, : some.shape[1]] = some
+            solver = self.solver(weights)
+
+            def exactly(right: Array) -> Array:
+                """A second pass makes it exact, even if the solver iterates."""
                 first = solver(right)
-                # A second pass makes it exact, even if the solver iterates.
                 rest = self.combine([(1.0, right), *self._minus_product(weights, first)])
-                found.append((first + solver(rest))[:, : some.shape[1]])
-            self._solved_columns[key] = load.columns, np.hstack(found)
+                return first + solver(rest)
+
+            self._solved_columns[key] = load.columns, self.solutions(exactly, load.columns)
         return Outer(self._solved_columns[key][1], load.amplitudes).batch
+
+    def solutions(self, solver: Callable[[Array], Array], columns: Array) -> Array:
+        """Solve for any number of right sides, a batch at a time."""
+        found = []
+        for start in range(0, columns.shape[1], self.lanes):
+            some, right = columns[:, start : start + self.lanes], self.zeros()
+            right[:, : some.shape[1]] = some
+            found.append(solver(right)[:, : some.shape[1]])
+        return np.hstack(found)
 
     def lift(self, weights: Weights, held: Array) -> tuple[Array, Terms]:
         """Return a batch that has these values in the held rows, and its part in a right side.

@@ -50,7 +50,7 @@ def test_the_command_on_two_ranks_equals_the_demo_and_keeps_other_studies(tmp_pa
     first = results(tmp_path)
     out = launch(2, "-m", "sewave", "nonlinear", "--study", "space", *flags)
     assert results(tmp_path)["time"] == first["time"]
-    assert out.count("3/3 samples") == out.count("2.079") == 2
+    assert out.count("3/3 samples") == out.count("2.079") == 3
     launch(2, "-m", "sewave", "nonlinear", "--study", "time", *flags)
 
     stored = results(tmp_path)
@@ -102,7 +102,7 @@ def test_the_space_study_leaves_the_samples_of_other_data_alone(tmp_path):
     flags = ["--quick", "--study", "space", "--samples", "1", "--output", str(tmp_path)]
     linear.main([*flags, "--checkpoint", str(kept.parent)])
     assert {file: file.read_bytes() for file in kept.iterdir()} == before
-    assert sorted(os.listdir(kept.parent)) == ["space", "space_T1"]
+    assert sorted(os.listdir(kept.parent)) == ["space", "space_1d", "space_T1"]
 
 
 @pytest.mark.parametrize(
@@ -208,6 +208,7 @@ def test_small_steps_show_what_the_order_rests_on(tmp_path):
 
 
 # The finest errors: in time from a separate NumPy implementation, in space from sewave 0.1.0.
+# test_paper.py holds the space studies to an independent solver.
 FINEST = {
     "linear": {"time": [7.52e-4, 3.66e-3, 1.83e-2], "space": [4.97e-4, 5.03e-2, 9.83e-4]},
     "nonlinear": {
@@ -234,6 +235,7 @@ def test_the_demos_reproduce_the_tables(tmp_path, demo):
         assert min(min(record["stderr"][norm]) for norm in NORMS) > 0
         assert record["samples"] >= (256 if study == "time" else 16)
         assert record["peak_megabytes"] < 1000
+    assert stored["space_1d"]["paper_errors"] == load_demo(demo).PAPER_ERRORS
     for study, expected in SPACE_ORDERS[demo].items():
         orders = [stored[study]["orders"][norm][-1] for norm in NORMS]
         assert orders == pytest.approx(expected, abs=0.05)

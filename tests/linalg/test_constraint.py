@@ -72,12 +72,16 @@ def test_a_roller_beside_a_support_that_moves_keeps_both():
 
 def torus(comm=MPI.COMM_SELF, cells=(6, 4), **options):
     domain = brick([3, 2], cells, comm=comm)
-    return sewave.Problem(domain, sewave.Material(2.0, 1.0), degree=4, periodic=BOTH_WAYS, **options)
+    return sewave.Problem(
+        domain, sewave.Material(2.0, 1.0), degree=4, periodic=BOTH_WAYS, **options
+    )
 
 
 def test_a_periodic_box_has_the_frequencies_of_its_plane_waves():
     found = sewave.natural_modes(torus(), 8).frequencies
-    assert found == pytest.approx([0, 0, 1 / 3, 1 / 3, 1 / 2, 1 / 2, *[np.hypot(1 / 3, 1 / 2)] * 2], 1e-5)
+    assert found == pytest.approx(
+        [0, 0, 1 / 3, 1 / 3, 1 / 2, 1 / 2, *[np.hypot(1 / 3, 1 / 2)] * 2], 1e-5
+    )
 
 
 def travelled(comm=MPI.COMM_SELF, problem=None, run=None):
@@ -111,7 +115,8 @@ def test_ties_across_ranks_give_the_serial_result(mpirun):
             assert travelled(world, problem, run) < 4e-3
             serial = sliding(0.6, problem=problem, run=run)
             assert distance(sliding(0.6, world, problem=problem, run=run), serial) < 1e-7
-        spread, serial = (sewave.natural_modes(torus(c), 6).frequencies for c in (world, MPI.COMM_SELF))
+        both = torus(world), torus(MPI.COMM_SELF)
+        spread, serial = (sewave.natural_modes(each, 6).frequencies for each in both)
         assert distance(spread, serial) < 1e-9
         """,
     )
@@ -131,7 +136,9 @@ def test_restrict_is_the_transpose_of_extend_and_gives_the_reduced_matrix(turn, 
     assert extended.T @ y == pytest.approx(x.T @ constraint.restrict(y.copy()))
     assert distance(constraint.extend(extended.copy()), extended) < 1e-14
     free = constraint.free
-    assert distance(constraint.compact(K) @ x[free], constraint.restrict(K @ extended)[free]) < 1e-12
+    assert (
+        distance(constraint.compact(K) @ x[free], constraint.restrict(K @ extended)[free]) < 1e-12
+    )
 
 
 def test_sides_that_do_not_match_and_a_bent_roller_are_refused():

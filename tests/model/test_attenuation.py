@@ -46,7 +46,12 @@ def filtered(times, transfer):
 def test_a_pulse_in_a_rod_follows_kjartanssons_law(scheme, steps, spectral):
     material = sewave.Material(0, 2e9, 2000, attenuation=Attenuation(30, band=(1, 100), at=10.0))
     problem = sewave.Problem(
-        line(1500.0, 60), material, scalar=True, degree=4, spectral=spectral, supports={"left": PULSE}
+        line(1500.0, 60),
+        material,
+        scalar=True,
+        degree=4,
+        spectral=spectral,
+        supports={"left": PULSE},
     )
     run = sewave.solve(problem, T=1.5, steps=steps, scheme=scheme, receivers=[[1000.0]])
     found = run.traces.ravel()
@@ -183,7 +188,8 @@ def test_ranks_and_backends_agree_and_a_checkpoint_knows_q(mpirun, tmp_path):
                 absorbing=["top", "right"], diffusion=lambda u, t: [1, 2],
             )
             return sewave.monte_carlo(
-                problem, 1.0, 50, 2, scheme=sewave.LaxWendroff(), ranks_per_sample=mesh.size, **options
+                problem, 1.0, 50, 2, scheme=sewave.LaxWendroff(),
+                ranks_per_sample=mesh.size, **options
             ).mean["energy"]
         serial, folder = run(MPI.COMM_SELF), {str(tmp_path / "kept")!r}
         assert distance(run(MPI.COMM_WORLD, checkpoint=folder), serial) < 1e-10
@@ -236,7 +242,8 @@ def test_every_constructor_takes_it():
         (lambda: sewave.Material(1, 1, attenuation=30), "sewave.Attenuation"),
         (
             lambda: sewave.Problem(
-                brick([1, 1], [1, 1]), sewave.Material(1, 1, attenuation=Attenuation((200, 20), (1, 9)))
+                brick([1, 1], [1, 1]),
+                sewave.Material(1, 1, attenuation=Attenuation((200, 20), (1, 9))),
             ),
             "would gain energy",
         ),

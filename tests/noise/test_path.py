@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sewave import BrownianPath
+from sewave._noise.path import random_stream
+from sewave._noise.seeding import streams
 
 N = 200_000
 
@@ -94,3 +96,13 @@ def test_substep_sum_has_the_law_of_the_papers_sum():
 def test_bad_paths_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@given(
+    st.integers(0, 2**33),
+    st.lists(st.integers(0, 2**32 - 1), min_size=8, max_size=12),
+    st.lists(st.integers(0, 9), min_size=1, max_size=2),
+)
+def test_generators_that_are_seeded_together_are_numpys_own(seed, indices, stream):
+    for index, generator in zip(indices, streams(seed // 3, indices, *stream), strict=True):
+        assert generator.random() == random_stream(seed // 3, index, *stream).random()

@@ -76,7 +76,10 @@ def test_the_studies_see_the_same_number_on_every_mesh_and_step():
     problems = [sewave.Problem(line(cells=n), sewave.Material(0, x), **smooth) for n in (4, 8, 16)]
     assert sewave.space_convergence(problems, 1.0, 20, 4).fitted["u_l2"] > 1.8
     scheme = sewave.Trapezoid()
-    assert sewave.time_convergence(problems[0], 1.0, [32, 64], 512, 4, scheme=scheme).fitted["u_l2"] > 1.8
+    assert (
+        sewave.time_convergence(problems[0], 1.0, [32, 64], 512, 4, scheme=scheme).fitted["u_l2"]
+        > 1.8
+    )
 
 
 def test_a_checkpoint_knows_its_law(tmp_path):
@@ -100,4 +103,6 @@ def test_what_cannot_take_it_says_so():
     with pytest.raises(ValueError, match="holds a RandomVariable"):
         sewave.stationary_response(rod(x, "load"))
     with pytest.raises(ValueError, match="one of the Problem's own"):
-        sewave.solve(rod(1, ""), T=1.0, steps=1, receivers=[[0]], quantities={"x": lambda u, v, a: x})
+        sewave.solve(
+            rod(1, ""), T=1.0, steps=1, receivers=[[0]], quantities={"x": lambda u, v, a: x}
+        )

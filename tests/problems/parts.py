@@ -39,7 +39,9 @@ def rotation(angle):
 def one_mass(**terms):
     """x'' = F + G W', as one free cell of unit mass."""
     material, mesh = sewave.Material(0, 1), dmesh.create_unit_interval(MPI.COMM_SELF, 1)
-    return sewave.Problem(mesh, material, scalar=True, clamped=False, projection="interpolate", **terms)
+    return sewave.Problem(
+        mesh, material, scalar=True, clamped=False, projection="interpolate", **terms
+    )
 
 
 def first_passage(eps, **terms):

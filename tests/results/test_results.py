@@ -6,6 +6,7 @@ import functools
 import os
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ import ufl
 from conftest import TESTS
 from dolfinx import fem
 from problems import box, distance
+from problems.parts import one_mass, shaken_rod
 
 import sewave
 
@@ -130,6 +132,34 @@ def additions():
         "outputs": sewave.monte_carlo(problem, 1.0, 4, 3, receivers=POINTS, outputs=outputs),
         "weak": sewave.time_convergence(problem, 1.0, [2, 4], 8, 3, **weak),
     }
+
+
+def decisions():
+    """The kinds of result that format 2 added, and a response with its moments."""
+    problem, table = shaken_rod(cells=4, basis=sewave.Modal(count=2, damping=0.02))
+    run = dict(receivers=[[5.0]], quantities={"strain": lambda u, v, a: u.dx(0)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the cut-off
+        response = sewave.stationary_response(problem, **run)
+    kicked = one_mass(diffusion=lambda u, t: 1.0)
+    return table, {
+        "moments": response,
+        "life": response.life("strain", sewave.SN(6, 1e-3, 1e6)),
+        "risk": sewave.failure_probability(kicked, 1.0, 4, {"u": 3.0}, receivers=[[0.5]]),
+    }
+
+
+def test_lives_and_risks_of_format_2_open_whole():
+    (table, fresh), folder = decisions(), TESTS / "data" / "result-format-2"
+    response, life, risk = (sewave.load(folder / f"{kind}.h5") for kind in fresh)
+    assert_same(response.crossing_rate, fresh["moments"].crossing_rate, 1e-6)
+    assert response.transfer(table)["u"].shape == response.psd["u"].shape
+    assert response.life("strain", life.curve).shortest == pytest.approx(life.shortest)
+    assert life.shortest == pytest.approx(fresh["life"].shortest, rel=1e-5)
+    assert (risk.runs, risk.method) == (fresh["risk"].runs, "importance sampling")
+    assert_same(risk.curve, fresh["risk"].curve, 1e-7)
+    replayed = sewave.solve(one_mass(diffusion=lambda u, t: 1.0), risk.example, receivers=[[0.5]])
+    assert abs(replayed.traces).max() > 3
 
 
 def test_format_2_opens_whole():

@@ -19,7 +19,9 @@ TRAPEZOID = dict(scheme=sewave.Trapezoid(), receivers=[[0.5]])
 
 
 def passage(eps, b, **options):
-    return sewave.failure_probability(first_passage(eps), 10.0, 500, {"u": b}, **TRAPEZOID | options)
+    return sewave.failure_probability(
+        first_passage(eps), 10.0, 500, {"u": b}, **TRAPEZOID | options
+    )
 
 
 def assert_near(risk, expected, error=0.0):
@@ -125,18 +127,28 @@ LIMITED = dict(receivers=[[0.3], [0.6]], quantities={"slope": lambda u, v, a: u.
 
 @pytest.mark.parametrize("moving", [False, True])
 def test_all_kinds_of_input_at_once_give_what_plain_sampling_does(moving):
-    problem, limits = mixed(moving), {"u": 0.4 + 0.3 * moving, "slope": 0.9 + 0.6 * moving}
+    problem, limits = mixed(moving), {"u": 0.4 + 0.12 * moving, "slope": 0.9 + 0.25 * moving}
     risk = sewave.failure_probability(problem, 2.0, 20, limits, tolerance=0.03, **LIMITED)
     fails = {
-        "fails": lambda run: abs(run.traces).max() > limits["u"]
-        or abs(run.quantities["slope"]).max() > limits["slope"]
+        "fails": lambda run: (
+            abs(run.traces).max() > limits["u"]
+            or abs(run.quantities["slope"]).max() > limits["slope"]
+        )
     }
-    plain = sewave.monte_carlo(problem, 2.0, 20, 12_000, 1, outputs=fails, **LIMITED).outputs["fails"]
+    plain = sewave.monte_carlo(problem, 2.0, 20, 12_000, 1, outputs=fails, **LIMITED).outputs[
+        "fails"
+    ]
     assert risk.method == "importance sampling"
     assert (risk.impulse_runs > 40) == moving  # a load that moves has no impulse response
     assert_near(risk, plain.mean(), plain.sum() ** -0.5)
     replayed = sewave.solve(problem, risk.example, **LIMITED)
-    assert max(abs(replayed.traces).max() / limits["u"], abs(replayed.quantities["slope"]).max() / limits["slope"]) > 1
+    assert (
+        max(
+            abs(replayed.traces).max() / limits["u"],
+            abs(replayed.quantities["slope"]).max() / limits["slope"],
+        )
+        > 1
+    )
 
 
 def test_a_shaken_rods_reaction_on_a_modal_basis_is_near_rices_bound():
@@ -177,9 +189,9 @@ def test_a_limit_that_cannot_be_reached_ends_with_an_upper_bound(level):
 
 def test_a_sample_that_diverges_is_named_and_replayed():
     level = sewave.RandomVariable(scipy.stats.norm())
-    problem = kicked(ufl.ln(3.5 - level))
+    problem = kicked(1 / ufl.sqrt(3.5 - level))
     with pytest.raises(sewave.SolverError, match=r"sample \d+.*error\.path") as caught:
-        once(problem, 3.0)
+        once(problem, 30.0)
     with pytest.raises(sewave.SolverError):
         sewave.solve(problem, caught.value.path)
 
@@ -205,10 +217,20 @@ def test_it_prints_saves_and_plots_its_curve(tmp_path):
 def both_methods(mesh=MPI.COMM_SELF, **options):
     folder = options.pop("folder", None)
     found = []
-    for name, extra in ("linear", {}), ("cubic", {"extra_stress": lambda u, t: u.dx(0) ** 3}):
+    for name, extra in (
+        ("linear", {}),
+        ("cubic", {"extra_stress": lambda u, t: 0.01 * u.dx(0) ** 3}),
+    ):
         kept = {"checkpoint": f"{folder}/{name}"} if folder else {}
         risk = sewave.failure_probability(
-            mixed(comm=mesh, **extra), 1.0, 4, {"u": 0.3}, tolerance=0.5, **LIMITED, **kept, **options
+            mixed(comm=mesh, **extra),
+            1.0,
+            4,
+            {"u": 0.3},
+            tolerance=0.5,
+            **LIMITED,
+            **kept,
+            **options,
         )
         found += [risk.probability, risk.stderr, risk.runs]
     return found
@@ -240,7 +262,9 @@ def test_a_checkpoint_resumes_and_knows_its_limits(tmp_path, monkeypatch):
     assert both_methods(folder=tmp_path) == pytest.approx(whole, rel=1e-8)
     assert len(batches) < 8  # only what sets the methods up
     with pytest.raises(ValueError, match="differs in: limits"):
-        sewave.failure_probability(mixed(), 1.0, 4, {"u": 0.4}, checkpoint=tmp_path / "linear", **LIMITED)
+        sewave.failure_probability(
+            mixed(), 1.0, 4, {"u": 0.4}, checkpoint=tmp_path / "linear", **LIMITED
+        )
 
 
 @pytest.mark.parametrize(

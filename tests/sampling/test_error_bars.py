@@ -218,5 +218,9 @@ def test_each_estimate_covers_or_is_warned_of(case):
     spec = importlib.util.spec_from_file_location("coverage_study", path)
     spec.loader.exec_module(study := importlib.util.module_from_spec(spec))
     shares = study.shares(case, seeds=50, samples=256)
+    if case == "G = 1, T = 1":  # Gaussian, so a warning is no excuse
+        for name in ["energy", "mean of u", "variance of u", "RMS of u"]:
+            covered, warned = shares[name]
+            assert covered >= 0.88 and warned < 0.1
+    assert shares["mean of u"][0] >= 0.88
     assert all(covered >= 0.88 or warned > 0.5 for covered, warned in shares.values())
-    assert case != "G = 1, T = 1" or shares["energy"][1] < 0.1

@@ -66,7 +66,7 @@ def test_trapezoid_has_order_two_with_additive_noise_in_two_modes():
 
 
 @pytest.mark.parametrize(
-    ("scheme", "bound"), list(zip(SCHEMES, [1e-2, 1e-2, 2e-4, 3e-5], strict=True)), ids=str
+    ("scheme", "bound"), list(zip(SCHEMES, [2e-4, 1e-2, 2e-4, 3e-5], strict=True)), ids=str
 )
 def test_the_pathwise_limit_is_that_of_an_independent_solver(scheme, bound):
     path = sewave.BrownianPath.draw(1.0, 2**17, seed=0)
@@ -77,6 +77,8 @@ def test_the_pathwise_limit_is_that_of_an_independent_solver(scheme, bound):
             v - 2 * tau * x - tau**2 * v + x * dW + v * dZ - 2 * x * (tau * dW - dZ),
         )
     solution = sewave.solve(oscillator(), path.coarsen(2**8), scheme)
+    if isinstance(scheme, sewave.FengLiVo):  # its v lacks the force of the last half step
+        v += 2 * x * 2**8 * tau / 2
     assert distance([solution.u.x.array[0], solution.v.x.array[0]], [x, v]) < bound
 
 

@@ -116,7 +116,9 @@ def test_the_velocity_converges_to_geometric_brownian_motion(scheme, order):
     ids=["drift", "noise"],
 )
 @pytest.mark.parametrize(
-    ("scheme", "orders"), [(sewave.Trapezoid(), (1.5, 1.5)), (sewave.FengLiVo(), (1.5, 1.0))], ids=repr
+    ("scheme", "orders"),
+    [(sewave.Trapezoid(), (1.5, 1.5)), (sewave.FengLiVo(), (1.5, 1.0))],
+    ids=repr,
 )
 def test_the_strong_orders_are_those_declared(terms, scheme, orders):
     problem = one_mass(u0=0.5, v0=0.3, **terms)
@@ -172,7 +174,9 @@ def test_the_other_schemes_refuse_all_but_a_fixed_linear_damping(scheme):
     with pytest.raises(ValueError, match="depends on v, since"):
         sewave.solve(damped_wave(), T=0.1, steps=5, scheme=scheme)
     common = dict(scalar=True, clamped="left", spectral=True, v0=1.0)
-    by_drift = sewave.Problem(line(), sewave.Material(0, 1, 2), drift=lambda u, v, t: -6 * v, **common)
+    by_drift = sewave.Problem(
+        line(), sewave.Material(0, 1, 2), drift=lambda u, v, t: -6 * v, **common
+    )
     by_material = sewave.Problem(line(), sewave.Material(0, 1, 2, rayleigh=(3, 0)), **common)
     one, other = (sewave.solve(p, T=1.0, steps=30, scheme=scheme) for p in (by_drift, by_material))
     assert distance(one.u, other.u) < 1e-12
@@ -215,5 +219,5 @@ def test_a_default_parameter_does_not_make_the_second_a_velocity():
 
 def test_a_drift_that_is_not_differentiable_is_named():
     problem = one_mass(drift=lambda u, v, t: -u - ufl.sign(v), v0=0.3)
-    with pytest.raises(sewave.SolverError, match="drift holds a conditional or a sign.*tanh"):
+    with pytest.raises(sewave.SolverError, match=r"drift holds a conditional or a sign.*tanh"):
         sewave.solve(problem, T=2.0, steps=20, scheme=sewave.Trapezoid())

@@ -2,8 +2,6 @@
 
 import pickle
 
-from mpi4py import MPI
-
 import matplotlib
 import numpy as np
 import pytest
@@ -11,8 +9,7 @@ import scipy.signal
 import ufl
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import distance
-from problems.parts import first_passage, line
+from problems.parts import first_passage, line, shaken_rod
 from problems.shaker import shaker
 
 import sewave
@@ -24,7 +21,10 @@ STRESS = dict(receivers=[[0.5]], quantities={"stress": lambda u, v, a: u.dx(0)})
 
 def two_bands():
     """A rod of almost no mass, whose stress is its load: the case of Dirlik's formula."""
-    low, high = sewave.RandomSignal([(20, 100), (40, 100)]), sewave.RandomSignal([(200, 10), (300, 10)])
+    low, high = (
+        sewave.RandomSignal([(20, 100), (40, 100)]),
+        sewave.RandomSignal([(200, 10), (300, 10)]),
+    )
     return sewave.Problem(
         line(cells=1),
         sewave.Material(0, 1, 1e-12),
@@ -54,9 +54,22 @@ def test_samples_give_the_life_and_the_peak(response):
         "peak": lambda run: abs(run.quantities["stress"]).max(),
     }
     found = sewave.monte_carlo(two_bands(), 2.0, 12_000, 256, outputs=outputs, **STRESS).outputs
-    print("life", 2.0 / found["damage"].mean(), "peak", found["peak"].mean(), response.peak("stress", 2.0))
-    assert 2.0 / found["damage"].mean() == pytest.approx(11857, rel=0.15)
+    # Dirlik's fit is 30 % too long for two bands so far apart, so this is held to plain FFTs.
+    f = np.fft.rfftfreq(6000 * 1024, 1 / 6000)
+    psd = 100.0 * ((f > 20) & (f < 40)) + 10.0 * ((f > 200) & (f < 300))
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(f)))
+    records = np.fft.irfft(np.sqrt(psd * f[1] / 2) * phases, norm="forward").reshape(512, -1)
+    assert found["damage"].mean() == pytest.approx(CURVE.damage(records.T).mean(), rel=0.05)
     assert response.peak("stress", 2.0) == pytest.approx(found["peak"].mean(), rel=0.05)
+
+
+def test_rainflow_on_a_shaken_rod_is_near_dirliks_life():
+    problem, _ = shaken_rod(cells=10, basis=sewave.Modal(up_to=3000.0, damping=0.02))
+    root = {"quantities": {"MPa": lambda u, v, a: 70e3 * u.dx(0)}, "receivers": [[0.0]]}
+    life = sewave.stationary_response(problem, **root).life("MPa", CURVE).seconds
+    outputs = {"damage": lambda run: CURVE.damage(run.quantities["MPa"][2000:])}
+    found = sewave.monte_carlo(problem, 1.1, 22_000, 128, outputs=outputs, **root).outputs
+    assert 1.0 / found["damage"].mean() == pytest.approx(life, rel=0.15)
 
 
 def test_the_peak_of_a_narrow_band_under_white_noise():
@@ -66,7 +79,6 @@ def test_the_peak_of_a_narrow_band_under_white_noise():
     top = {"top": lambda run: abs(run.traces[500:]).max()}
     run = dict(scheme=sewave.Trapezoid(), receivers=[[0.5]], outputs=top)
     sampled = sewave.monte_carlo(problem, 70.0, 3500, 512, **run).outputs["top"].mean()
-    print("narrow peak", sampled, response.peak("u", 60.0))
     assert response.peak("u", 60.0) == pytest.approx(sampled, rel=0.05)
     with pytest.raises(ValueError, match="white noise makes infinite"):
         response.life("u", CURVE)
@@ -91,7 +103,9 @@ def test_the_count_is_that_of_the_rainflow_package(rows):
     rainflow = pytest.importorskip("rainflow")
     history = np.array(rows, dtype=float)
     for column, damage in zip(history.T, sewave.SN(3, 0.5, 1.0).damage(history), strict=True):
-        assert damage == pytest.approx(sum(n * size**3 for size, n in rainflow.count_cycles(column)))
+        assert damage == pytest.approx(
+            sum(n * size**3 for size, n in rainflow.count_cycles(column))
+        )
 
 
 def test_the_standards_own_example():
@@ -114,7 +128,7 @@ def test_the_map_names_the_worst_place_and_is_saved_drawn_and_written(tmp_path):
     problem, recorded = shaker((20, 2), 2)
     response, curve = sewave.stationary_response(problem, **recorded), sewave.SN(6, 1e8, 1e6)
     life = response.life("mises", curve)
-    assert life.where[0] == 0 and "at the worst place, (0, " in repr(life)
+    assert life.where[0] < 0.0075 and "at the worst place, (0" in repr(life)  # in the first cell
     assert life.shortest == life.field.x.array.min() < life.seconds.min()
     response.save(tmp_path / "response.h5")
     life.save(tmp_path / "life.h5")
@@ -137,8 +151,10 @@ def test_a_spread_mesh_gives_the_serial_life(mpirun):
         lives = []
         for comm in MPI.COMM_SELF, MPI.COMM_WORLD:
             problem, recorded = shaker((20, 2), 2, comm)
-            lives.append(sewave.stationary_response(problem, **recorded).life("mises", sewave.SN(6, 1e8, 1e6)))
-        assert distance(lives[1].shortest, lives[0].shortest) < 1e-3 and lives[1].where[0] == 0
+            response = sewave.stationary_response(problem, **recorded)
+            lives.append(response.life("mises", sewave.SN(6, 1e8, 1e6)))
+        assert distance(lives[1].shortest, lives[0].shortest) < 1e-3
+        assert lives[1].where[0] == pytest.approx(lives[0].where[0])
         """,
     )
 

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import scipy.linalg
@@ -12,6 +13,7 @@ from problems.beams import bar, deep_beam, steel
 from problems.materials import block, quiet
 
 import sewave
+from sewave._base.compat import create_mesh
 from sewave._base.jit import compile_form
 
 
@@ -83,6 +85,18 @@ def test_a_free_body_has_all_its_rigid_and_double_modes():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("clamped", [True, False])
+def test_twenty_bars_that_are_alike_have_twenty_of_each_mode(clamped):
+    """More than a block of Lanczos's method can find at once."""
+    x = (2 * np.arange(20)[:, None] + np.linspace(0, 1, 101)).reshape(-1, 1)
+    first = (101 * np.arange(20)[:, None] + np.arange(100)).ravel()
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    mesh = create_mesh(MPI.COMM_SELF, np.c_[first, first + 1], x, element)
+    problem = sewave.Problem(mesh, sewave.Material(0, 1), scalar=True, degree=2, clamped=clamped)
+    expected = np.repeat(np.arange(3) + clamped, 20)[:45] / 2
+    assert sewave.natural_modes(problem, 45).frequencies == pytest.approx(expected, rel=1e-6)
+
+
 def test_modes_of_a_spread_mesh(mpirun):
     source = "from test_modes import *\nfor n in 1, 8: assert_free_square(MPI.COMM_WORLD, n)"
     mpirun(2, source)

@@ -53,7 +53,12 @@ def test_slanted_dashpots_and_heavy_damping_are_stable_at_the_limit(options):
     run = sewave.solve(problem, T=T, steps=2000, scheme=LW)
     assert run.energy[-200:].max() < run.energy[:200].max()
     short = dict(T=T / 100, steps=20, scheme=LW)
-    assert distance(sewave.solve(problem, **short).u, sewave.solve(problem, backend="dolfinx", **short).u) < 1e-10
+    assert (
+        distance(
+            sewave.solve(problem, **short).u, sewave.solve(problem, backend="dolfinx", **short).u
+        )
+        < 1e-10
+    )
 
 
 def site(wave, **options):
@@ -112,7 +117,9 @@ def test_a_layer_that_would_swallow_the_incoming_wave_is_refused():
 
 def ground(comm=MPI.COMM_SELF, random=False, **options):
     domain = brick([900, 600], [12, 8], comm=comm)
-    vs = 1000 * (ufl.exp(0.05 * sewave.RandomField(domain, sewave.SquaredExponential(200))) if random else 1)
+    vs = 1000 * (
+        ufl.exp(0.05 * sewave.RandomField(domain, sewave.SquaredExponential(200))) if random else 1
+    )
     defaults = dict(
         degree=4,
         spectral=True,
@@ -159,7 +166,8 @@ def test_single_precision_on_a_spread_mesh_and_in_a_checkpoint(mpirun, tmp_path)
         from test_ground import *
         run = dict(T=0.6, steps=120, scheme=LW)
         exact = sewave.solve(ground(), **run).energy
-        assert distance(sewave.solve(ground(MPI.COMM_WORLD), precision="single", **run).energy, exact) < 1e-5
+        single = sewave.solve(ground(MPI.COMM_WORLD), precision="single", **run)
+        assert distance(single.energy, exact) < 1e-5
         assert 5e-324 * 1.0 > 0  # the floating-point mode is as it was
         run |= dict(samples=2, checkpoint={str(tmp_path / "kept")!r})
         sewave.monte_carlo(ground(), precision="single", **run)
@@ -179,16 +187,20 @@ def test_single_precision_on_a_spread_mesh_and_in_a_checkpoint(mpirun, tmp_path)
 )
 def test_single_precision_is_refused_where_it_cannot_serve(options, scheme, message):
     with pytest.raises(ValueError, match=message):
-        sewave.solve(ground(**options), T=0.01, steps=10, scheme=scheme, precision="single")
+        sewave.solve(ground(**options), T=0.3, steps=300, scheme=scheme, precision="single")
 
 
 def test_many_sources_are_found_in_a_few_searches_and_add_up(monkeypatch):
     searches, search = [], searching._candidates
-    monkeypatch.setattr(searching, "_candidates", lambda *given: searches.append(1) or search(*given))
+    monkeypatch.setattr(
+        searching, "_candidates", lambda *given: searches.append(1) or search(*given)
+    )
     places = np.random.default_rng(0).uniform(100, 500, (200, 2))
 
     def run(some):
-        forces = [sewave.MomentTensor(p, [[1, 2], [2, 0]], sewave.Ricker(3.0, p[0] / 500)) for p in some]
+        forces = [
+            sewave.MomentTensor(p, [[1, 2], [2, 0]], sewave.Ricker(3.0, p[0] / 500)) for p in some
+        ]
         forces += [sewave.PointForce(p, [1e-2, 0], sewave.Ricker(3.0)) for p in some]
         return sewave.solve(ground(forces=forces), T=1.6, steps=320, scheme=LW).u.x.array
 

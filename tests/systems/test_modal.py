@@ -143,7 +143,9 @@ def test_the_exponential_step_converges_to_the_full_model(case):
 
 
 def test_a_few_modes_and_the_static_shapes_give_stresses_and_reactions():
-    wanted = dict(receivers=[[0.45]], quantities={**RECORDED["quantities"], "R": sewave.Reaction("left")})
+    wanted = dict(
+        receivers=[[0.45]], quantities={**RECORDED["quantities"], "R": sewave.Reaction("left")}
+    )
     terms = dict(supports={"left": lambda t: RISE(t) / 9}, forces=[sewave.PointForce(0.5, 1, RISE)])
     full = sewave.solve(bar(None, **terms), T=6.0, steps=3000, scheme=sewave.Trapezoid(), **wanted)
     modal = sewave.solve(bar(Modal(count=5), **terms), T=6.0, steps=600, **wanted)
@@ -172,7 +174,9 @@ def test_a_mode_has_its_exact_variance_at_any_step(tau):
     )
     traces = sewave.monte_carlo(problem, 60.0, round(60 / tau), 16384, receivers=[[0.5]]).traces
     assert abs(traces.variance[-1] - 2.5) < 3.5 * traces.variance_stderr[-1] < 0.1
-    assert sewave.stationary_response(problem, receivers=[[0.5]]).rms["u"] ** 2 == pytest.approx(2.5)
+    assert sewave.stationary_response(problem, receivers=[[0.5]]).rms["u"] ** 2 == pytest.approx(
+        2.5
+    )
 
 
 def test_additive_noise_has_order_two_and_the_limit_of_the_trapezoid_rule():
@@ -210,7 +214,9 @@ def test_one_rank_builds_it_for_all_and_a_checkpoint_knows_it(mpirun, tmp_path):
         projection._project = lambda *given: built.append(1) or project(*given)
         def run(damping, samples, mesh=MPI.COMM_SELF, **options):
             problem = bar(Modal(count=3, damping=damping), mesh, **CASES["noise"])
-            estimate = sewave.monte_carlo(problem, 1.0, 10, samples, ranks_per_sample=mesh.size, **options)
+            estimate = sewave.monte_carlo(
+                problem, 1.0, 10, samples, ranks_per_sample=mesh.size, **options
+            )
             return estimate.mean["energy"]
         folder = {str(tmp_path / "kept")!r}
         shared = run(0.02, 40)
@@ -228,7 +234,7 @@ def test_the_studies_take_it_and_the_check_reports_the_cut_off(capsys):
         x = ufl.SpatialCoordinate((domain := line(1.0, cells)).mesh)[0]
         return sewave.Problem(
             domain, sewave.Material(0, 1), scalar=True, degree=2, basis=Modal(count=count),
-            diffusion=lambda u, t: ufl.sin(np.pi * x) + ufl.sin(2 * np.pi * x) + ufl.sin(3 * np.pi * x),
+            diffusion=lambda u, t: sum(ufl.sin(k * np.pi * x) for k in (1, 2, 3)),
         )  # fmt: skip
 
     assert sewave.check_resolution(kicked(12, 1), 1.0, 50, receivers=[[0.3]]).refine == ("basis",)

@@ -4,18 +4,19 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
 from sewave._base.checks import Array
 from sewave._base.errors import SolverError, warn_of_run
-from sewave._linalg.constraint import petsc_matrix
+from sewave._systems.modal.lanczos import Lanczos
 from sewave._systems.modal.linear import LinearSystem
 
 _SHIFT = 1e-10  # of the mean of K_ii / M_ii: far above round-off, so that a free body factors
 # Shares of x diag(K) x. Below the first, round-off in K shows in x K x; the second is no strain.
 _DOUBTFUL, _RIGID = 1e-12, 1e-20
 _CANCELLED = 1e-13  # share of the springs' own size that is round-off in their energy
-_ALWAYS_DENSE = 400  # unknowns
+_ALWAYS_DENSE, _MOST_DENSE = 400, 3000  # unknowns
+_WIDTH = 8  # vectors in a block: more than the rigid motions
+_ALIKE = 1e-4  # relative gap, within which eigenvalues count as one
 _FIRST = 10  # modes: more than the rigid ones
 _MOST = (64, 256)  # modes that are affordable, on the largest and on the smallest meshes
 _UNSTABLE = (
@@ -25,7 +26,7 @@ _UNSTABLE = (
 
 
 class Eigensolver(ExitStack):
-    """SLEPc's Krylov-Schur with shift and invert. Collective; use it in a `with` block.
+    """Finds them by block Lanczos, or densely. Collective; use it in a `with` block.
 
     Attributes:
         values: The eigenvalues found, in order. Those of rigid motions are exactly 0.
@@ -47,8 +48,7 @@ class Eigensolver(ExitStack):
             self.close()
             raise ValueError(_UNSTABLE)
         self.affordable = int(np.clip(1e7 / system.size, *_MOST))
-        self._mass = petsc_matrix(system.constraint.compact(M), system.layout.comm)
-        self.callback(self._mass.destroy)
+        self._lanczos: Lanczos | None = None
         self.values, self.vectors = np.empty(0), np.empty((system.layout.rows, 0))
 
     def static(self, loads: Array) -> Array:
@@ -64,16 +64,16 @@ class Eigensolver(ExitStack):
         if size <= _ALWAYS_DENSE or 6 * count > size:
             self._find_all()
             return
-        # One Krylov space can miss copies of a multiple eigenvalue, so search again from a new
-        # start until nothing is left below the last.
-        self._keep(self._search(count - len(self.values)))
-        while True:
-            lowest = self._quotients(self._search(1, tolerance=1e-5)).min()
-            if lowest >= (1 - 1e-8) * self.values[count - 1]:
-                break
-            self._keep(self._search(1))
-        known = max(count, int(np.searchsorted(self.values, lowest, side="right")))
-        self.values, self.vectors = self.values[:known], self.vectors[:, :known]
+        vectors = self._search(count)
+        if vectors is not None:
+            self._keep(vectors)
+        elif size <= _MOST_DENSE:
+            self._find_all()
+        else:
+            raise SolverError(
+                f"the lowest {count} modes could not be told apart: the part may be too slender "
+                "for its cells, so use fewer cells, of a higher degree"
+            )
 
     def reach(self, frequency: float) -> int:
         """Find the modes up to the first beyond a frequency, if affordable; return their number."""
@@ -109,59 +109,26 @@ class Eigensolver(ExitStack):
         pair = system.dense("stiffness"), system.dense("mass")
         # One rank decides, since the vectors of a multiple eigenvalue are arbitrary.
         vectors = comm.bcast(scipy.linalg.eigh(*pair)[1] if comm.rank == 0 else None)
-        self.values, self.vectors = self.values[:0], self.vectors[:, :0]
         self._keep(system.own(vectors))
 
-    def _search(self, count: int, tolerance: float = 1e-10) -> Array:
-        """Return at least `count` vectors that are orthogonal to the known ones."""
-        from slepc4py import SLEPc  # late, so that all else works without it
-
-        system = self._system
-        with ExitStack() as made:
-
-            def vector(values: Array) -> PETSc.Vec:
-                new = self._mass.createVecRight()
-                made.callback(new.destroy)
-                new.array[:] = values[system.constraint.free]
-                return new
-
-            solver = SLEPc.EPS().create(self._mass.comm)
-            made.callback(solver.destroy)
-            solver.setOperators(self._factor.matrix, self._mass)
-            solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-            solver.setDimensions(count, max(2 * count, count + 10))
-            solver.setTolerances(tolerance, 300)
-            solver.setPurify(False)  # which would amplify the round-off along rigid motions
-            # The matrix holds the shift already, so the factor serves every search.
-            solver.setTarget(0.0)
-            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-            solver.getST().setType(SLEPc.ST.Type.SINVERT)
-            inverse = solver.getST().getKSP()
-            inverse.setType("preonly")
-            inverse.getPC().setType("python")
-            inverse.getPC().setPythonContext(self._factor)
-            solver.setInitialSpace([vector(system.random(1, seed=len(self.values))[:, 0])])
-            if len(self.values):
-                solver.setDeflationSpace([vector(known) for known in self.vectors.T])
-            solver.solve()
-            if solver.getConverged() < count:
-                raise SolverError(
-                    f"SLEPc found only {solver.getConverged()} of {count} modes: the part may be "
-                    "too slender for its cells, so use fewer cells, of a higher degree"
-                )
-            found = np.empty((len(system.constraint.free), solver.getConverged()))
-            shape = self._mass.createVecRight()
-            made.callback(shape.destroy)
-            for k in range(found.shape[1]):
-                solver.getEigenvector(k, shape)
-                found[:, k] = shape.array_r
-        return system.expanded(found)
+    def _search(self, count: int) -> Array | None:
+        """Return at least the lowest `count` vectors, or None if they do not converge."""
+        system, width = self._system, self._lanczos.width if self._lanczos else _WIDTH
+        while 4 * width < system.size // 2:
+            if self._lanczos is None or self._lanczos.width < width:
+                self._lanczos = Lanczos(system, self.static, self._shift, width)
+            most = min(6 * count + 75 * width, system.size // 2)
+            values, vectors = self._lanczos.pairs(count, most)
+            alike = np.searchsorted(values, values + _ALIKE * (values + self._shift))
+            if (alike - np.arange(len(values)) < width).all():
+                return vectors if len(values) >= count else None
+            width *= 2  # the block is full of one eigenvalue's vectors, which may have more
+        return None
 
     def _keep(self, vectors: Array) -> None:
-        values = np.r_[self.values, self._quotients(vectors)]
+        values = self._quotients(vectors)
         order = np.argsort(values, kind="stable")
-        self.values = values[order]
-        self.vectors = np.ascontiguousarray(np.hstack([self.vectors, vectors])[:, order])
+        self.values, self.vectors = values[order], np.ascontiguousarray(vectors[:, order])
 
     def _quotients(self, vectors: Array) -> Array:
         """Scale vectors to a unit mass in place, and return their Rayleigh quotients."""

@@ -58,7 +58,15 @@ class LinearSystem:
         """Return a matrix times a batch, in all rows."""
         if batch.shape[1] == 0:
             return batch
-        return self.layout.summed(self.matrix(name) @ self.layout.ghosted(batch))
+        matrix = self._mass if name == "mass" else self.matrix(name)
+        return self.layout.summed(matrix @ self.layout.ghosted(batch))
+
+    @cached_property
+    def _mass(self) -> scipy.sparse.csr_matrix:
+        """M without the zeros that fill most of its blocks."""
+        matrix = self.matrix("mass").tocsr()
+        matrix.eliminate_zeros()
+        return matrix
 
     def apply(self, name: str, batch: Array) -> Array:
         """Return the same, restricted."""
