@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from common import test_2, timed
-from sewave._systems.ensemble import EnsembleBackend
 
 import sewave
 from sewave._base.native import load, toolchain
@@ -23,6 +22,7 @@ from sewave._kernels.library import source
 from sewave._linalg.algebra import Algebra
 from sewave._linalg.cholesky import Cholesky
 from sewave._mesh.layout import address, zeros
+from sewave._systems.assembled import AssembledSystem
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=32)
@@ -50,10 +50,10 @@ def watch(owner: type, method: str, label: str) -> None:
 
 watch(Kernel, "__call__", "quadrature")
 watch(Cholesky, "__call__", "triangular solves")
-watch(EnsembleBackend, "multiply", "matrix products")
-watch(EnsembleBackend, "combine", "sums and norms")
-watch(EnsembleBackend, "dots", "sums and norms")
-watch(EnsembleBackend, "gaps", "sums and norms")
+watch(AssembledSystem, "multiply", "matrix products")
+watch(AssembledSystem, "combine", "sums and norms")
+watch(AssembledSystem, "dots", "sums and norms")
+watch(AssembledSystem, "gaps", "sums and norms")
 _, total = timed(lambda: sewave.monte_carlo(problem, 1.0, STEPS, SAMPLES), time.perf_counter)
 seconds["Python, SNES and set-up"] = total - seconds.total()
 for label, spent in seconds.items():

@@ -19,11 +19,10 @@ import dolfinx
 import numpy as np
 import scipy.integrate
 import ufl
+from common import least, vectors
 from dolfinx import fem
-from threadpoolctl import threadpool_limits
 
 import sewave
-from sewave._base.native import toolchain
 from sewave._mesh.points import point_matrix
 
 DENSITY, VP, VS, T, RECEIVER = 2000.0, 3297.849, 2222.536, 0.5, [500.0, 500.0]
@@ -81,44 +80,69 @@ def leapfrog(cells: int = 30, steps: int = 900) -> Run:
     return ready - start, time.process_time() - ready, trace
 
 
-def problem(cells: int, deviation: float = 0.0) -> sewave.Problem:
-    mesh, factor = box(cells), 1.0
-    if deviation:
-        factor = ufl.exp(deviation * sewave.RandomField(mesh, sewave.Matern(100.0, nu=0.5)))
-    material = sewave.Material.from_speeds(VP * factor, VS * factor, DENSITY)
-    force = sewave.PointForce([0, 0], [0, 1], WAVELET)
-    return sewave.Problem(mesh, material, degree=4, spectral=True, absorbing=True, forces=[force])
-
-
-def solve(scheme: sewave.Scheme, cells: int, steps: int) -> Run:
-    """The loop is timed between the first and the last call of a callback, which it pays for."""
-    start, marks = time.process_time(), []
-    result = sewave.solve(
-        problem(cells),
-        sewave.BrownianPath.draw(T, steps, 0),
-        scheme,
-        receivers=[RECEIVER],
-        callback=lambda *_: marks.append(time.process_time()),
+def problem(cells: int = CELLS, extra: str = "") -> sewave.Problem:
+    """Return the plain problem, or one with "a random medium", "noise" or "attenuation"."""
+    mesh, factor, loss, noise = box(cells), 1.0, None, None
+    if extra == "a random medium":
+        factor = ufl.exp(0.03 * sewave.RandomField(mesh, sewave.Matern(100.0, nu=0.5)))
+    if extra == "attenuation":
+        loss = sewave.Attenuation(30, band=(1, 100), at=18.0)
+    if extra == "noise":
+        noise = lambda u, t: [0, 1e-6]  # noqa: E731
+    return sewave.Problem(
+        mesh,
+        sewave.Material.from_speeds(VP * factor, VS * factor, DENSITY, attenuation=loss),
+        degree=4,
+        spectral=True,
+        absorbing=True,
+        forces=[sewave.PointForce([0, 0], [0, 1], WAVELET)],
+        diffusion=noise,
     )
-    loop = marks[-1] - marks[0]
-    return time.process_time() - start - loop, loop, result.traces[:, 0]
 
 
-def monte_carlo(steps: int, deviation: float = 0.0, samples: int = 24) -> Run:
+def solve(scheme: sewave.Scheme, cells: int, steps: int, precision: str = "double") -> Run:
+    """The loop is timed as what a run takes more than a run of two such steps."""
+    stated = problem(cells)
+
+    def run(count: int) -> sewave.Solution:
+        options = {"scheme": scheme, "receivers": [RECEIVER], "precision": precision}
+        return sewave.solve(stated, T=T * count / steps, steps=count, **options)
+
+    set_up = least(lambda: run(2))
+    loop = (least(lambda: run(4 * steps)) - set_up) * steps / (4 * steps - 2)
+    return set_up, loop, run(steps).traces[:, 0]
+
+
+def monte_carlo(steps: int, precision: str = "double", extra: str = "", samples: int = 64) -> Run:
     """All that recurs with each batch counts, statistics included. The rest is set-up."""
     start, marks = time.process_time(), {}
     estimate = sewave.monte_carlo(
-        problem(CELLS, deviation),
+        problem(extra=extra),
         T,
         steps,
         samples,
         scheme=sewave.LaxWendroff(),
         receivers=[RECEIVER],
+        precision=precision,
         progress=lambda done, _: marks.setdefault(done, time.process_time()),
     )
     first = min(done for done in marks if done)
     each = (marks[samples] - marks[first]) / (samples - first)
     return time.process_time() - start - samples * each, each, estimate.traces.mean[:, 0]
+
+
+def sources(count: int) -> float:
+    """Return the seconds that it takes to state and start a run with so many point forces."""
+    mesh, material = box(CELLS), sewave.Material.from_speeds(VP, VS, DENSITY)
+    points = np.random.default_rng(0).uniform(-400, 900, (count, 2))
+
+    def run() -> None:
+        wavelets = [sewave.Ricker(18.0, delay=0.1 + 1e-5 * k) for k in range(count)]
+        forces = [sewave.PointForce(x, [0, 1], w) for x, w in zip(points, wavelets, strict=True)]
+        stated = sewave.Problem(mesh, material, degree=4, spectral=True, forces=forces)
+        sewave.solve(stated, T=2 * T / STEPS, steps=2, scheme=sewave.LaxWendroff())
+
+    return least(run)
 
 
 def devito(python: str) -> Run | None:
@@ -142,28 +166,31 @@ def main() -> None:
         "--devito", default=sys.executable, metavar="PYTHON", help="one that has it"
     )
     python = parser.parse_args().devito
-    threadpool_limits(1)
+    explicit = sewave.LaxWendroff()
     runs = {
         "leapfrog, 30 x 30, 900 steps": best(leapfrog),
         "Devito, float32, 101 x 101, 870 steps": devito(python),
-        "solve, Verlet, 30 x 30, 900 steps": best(lambda: solve(sewave.Verlet(), 30, 900)),
-        f"solve, LaxWendroff, {CELLS} x {CELLS}, {STEPS} steps": best(
-            lambda: solve(sewave.LaxWendroff(), CELLS, STEPS)
-        ),
-        "monte_carlo, the same": best(lambda: monte_carlo(STEPS)),
+        "solve, Verlet, 30 x 30, 900 steps": solve(sewave.Verlet(), 30, 900),
+        f"solve, LaxWendroff, {CELLS} x {CELLS}, {STEPS} steps": solve(explicit, CELLS, STEPS),
+        "solve, the same, single": solve(explicit, CELLS, STEPS, "single"),
+        "monte_carlo, the same, double": best(lambda: monte_carlo(STEPS)),
+        "monte_carlo, the same, single": best(lambda: monte_carlo(STEPS, "single")),
     }
     baseline = next(iter(runs.values()))[1]
-    print(f"{toolchain().width} doubles to a vector")
+    print(vectors())
     print(f"{'':40}{'error':>8}{'set-up, s':>11}{'a sample, s':>13}{'speed-up':>10}")
     for name, run in runs.items():
         if run:
             set_up, each, trace = run
             print(f"{name:40}{error(trace):8.2%}{set_up:11.3f}{each:13.4f}{baseline / each:10.1f}")
-    turns = [[monte_carlo(200, deviation)[1] for deviation in (0.0, 0.03)] for _ in range(3)]
-    fixed, random = np.min(turns, axis=0)
-    print(
-        f"200 steps: a random medium takes {random:.4f} s, {random / fixed:.2f} times a fixed one"
-    )
+    extras = ["", "a random medium", "noise", "attenuation"]
+    for precision in ("double", "single"):
+        turns = [[monte_carlo(200, precision, extra)[1] for extra in extras] for _ in range(3)]
+        plain, *others = np.min(turns, axis=0)
+        for extra, each in zip(extras[1:], others, strict=True):
+            print(f"{precision}: with {extra} a sample takes {each / plain:.2f} times as long")
+    for count in (800, 3200):
+        print(f"{count} point sources are set up in {sources(count):.2f} s")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 from matplotlib.figure import Figure
@@ -31,7 +30,7 @@ length, width, height = 1.0, 0.1, 0.05
 mesh = dmesh.create_box(
     MPI.COMM_SELF, [[0, 0, 0], [length, width, height]], cells, dmesh.CellType.hexahedron
 )
-domain = sewave.Domain(mesh, boundaries={"base": lambda x: np.isclose(x[0], 0)})
+domain = sewave.Domain(mesh, boundaries={"base": lambda x: abs(x[0]) < 1e-9})
 damping = sewave.rayleigh(0.05, 42, 260)  # 5 % in the first two modes that bend along z
 steel = sewave.Material.from_young(E=210e9, nu=0.3, density=7850, rayleigh=damping)
 shaking = sewave.RandomSignal([(5, 2.0), (200, 2.0)])  # Hz, (m/s^2)^2 per Hz

@@ -31,7 +31,7 @@ width, height, storey, density, g = 16.0, 24.0, 24.0 / cells[1], 300.0, 9.80665
 mesh = dmesh.create_rectangle(
     MPI.COMM_SELF, [[0, 0], [width, height]], cells, dmesh.CellType.quadrilateral
 )
-domain = sewave.Domain(mesh, boundaries={"base": lambda x: np.isclose(x[1], 0)})
+domain = sewave.Domain(mesh, boundaries={"base": lambda x: abs(x[1]) < 1e-9})
 frame = sewave.Material.from_young(
     E=1e8, nu=0.2, density=density, rayleigh=sewave.rayleigh(0.08, 0.5, 8.0)
 )

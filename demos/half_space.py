@@ -31,7 +31,7 @@ mesh = dmesh.create_rectangle(
 )
 every_cell = np.arange(np.prod(cells), dtype=np.int32)
 shallow = dmesh.compute_midpoints(mesh, 2, every_cell)[:, 1] > -100
-surface = dmesh.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[1], 0))
+surface = dmesh.locate_entities_boundary(mesh, 1, lambda x: abs(x[1]) < 1e-9)
 domain = sewave.Domain(
     mesh,
     dmesh.meshtags(mesh, 2, every_cell, shallow.astype(np.int32)),

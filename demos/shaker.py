@@ -10,7 +10,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import mesh as dmesh
 from matplotlib.figure import Figure
 
@@ -26,11 +25,16 @@ G, cells = 9.80665, [12, 1] if args.quick else [60, 4]
 mesh = dmesh.create_rectangle(
     MPI.COMM_WORLD, [[0, 0], [0.15, 0.006]], cells, dmesh.CellType.quadrilateral
 )
-domain = sewave.Domain(mesh, boundaries={"root": lambda x: np.isclose(x[0], 0)})
-metal = sewave.Material.from_young(70e9, 0.33, 2700, plane_stress=True, rayleigh=(47.5, 4e-6))
+domain = sewave.Domain(mesh, boundaries={"root": lambda x: abs(x[0]) < 1e-9})
+metal = sewave.Material.from_young(70e9, 0.33, 2700, plane_stress=True)
 table = sewave.RandomSignal([(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)])  # Hz, g^2/Hz
 problem = sewave.Problem(
-    domain, metal, degree=3, clamped="root", base_acceleration=lambda t: [0, G * table(t)]
+    domain,
+    metal,
+    degree=3,
+    clamped="root",
+    base_acceleration=lambda t: [0, G * table(t)],
+    basis=sewave.Modal(up_to=3000.0, damping=0.02),
 )
 
 modes = sewave.natural_modes(problem, 3)

@@ -12,9 +12,10 @@ except ImportError as _error:
     raise ImportError(
         f"sewave needs FEniCSx (DOLFINx 0.9 to 0.11, with petsc4py and mpi4py), but: {_error}.\n"
         "Get it in one of these ways, and never one over another:\n"
-        '  pip install ".[wheels]"    in sewave\'s folder; Linux x86-64, Python >= 3.12\n'
+        "  make setup    in sewave's folder, which installs conda-forge's build there\n"
+        "  conda env create -f containers/environment.yml\n"
         "  apt install python3-dolfinx-real python3-dolfinx    on Debian 13\n"
-        "  conda env create -f containers/environment.yml"
+        '  pip install ".[wheels]"    on Linux x86-64, with Python >= 3.12'
     ) from _error
 
 from sewave._base.abort import end_job_on_error as _end_job_on_error
@@ -70,7 +71,7 @@ from sewave._studies.time_study import time_convergence
 _end_job_on_error()
 _show_warnings()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SN",
     "Attenuation",

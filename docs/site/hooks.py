@@ -14,15 +14,10 @@ _OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)\)")  # a link to a file beside docs/
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 # What public functions return, though users need not name it.
 _RESULTS = [
-    "_sampling.estimate.FieldStatistics",
-    "_sampling.traces.Traces",
+    "_sampling.outputs.Run",
     "_sampling.traces.Exceedance",
     "_sampling.traces.Interval",
-    "_sampling.traces.Spectrum",
-    "_spectra.modes.Modes",
-    "_spectra.stationary.StationaryResponse",
     "_studies.multilevel_plan.Level",
-    "_studies.resolution.Resolution",
 ]
 
 

@@ -50,6 +50,7 @@ nav:
   - Guides:
       - Reproducing the paper: paper-results.md
       - Random vibration: random-vibration.md
+      - life.md
       - Waves in random media: random-media.md
   - gallery.md
   - Verification:
@@ -58,6 +59,7 @@ nav:
   - Reference:
       - api.md
       - structures.md
+      - modes.md
       - meshes.md
       - records.md
       - noise.md

@@ -30,7 +30,7 @@ class Attenuation(Summarised):
         >>> loss = sewave.Attenuation(30, band=(1, 100), at=10.0)
         >>> soil = sewave.Material.from_speeds(1800, 1000, 2000, attenuation=loss)
         >>> print(loss)
-        Attenuation: Q = 30 (29.7 to 30.3 in the fit) from 1 to 100 Hz, speeds at 10 Hz
+        Attenuation: Q = 30 (29.6 to 30.5 in the fit) from 1 to 100 Hz, speeds at 10 Hz
 
     An engineer's loss factor is 1 / Q. Outside the band the loss fades.
 

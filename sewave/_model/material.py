@@ -21,7 +21,13 @@ from sewave._model.voigt import Matrix, Value, number, numbers
 def rayleigh(ratio: float, low: float, high: float) -> tuple[float, float]:
     """Return the (alpha, beta) that give this damping ratio at two frequencies.
 
-    The ratio is less between them, and more outside.
+    Example:
+        >>> alpha, beta = sewave.rayleigh(0.02, 10.0, 100.0)
+        >>> omega = 2 * np.pi * 10.0
+        >>> round((alpha / omega + beta * omega) / 2, 6)
+        0.02
+
+    The ratio is less between them, and more outside. `Modal` gives one ratio to every mode.
 
     Args:
         ratio: The fraction of critical damping: 0.05 for 5 %.

@@ -6,6 +6,7 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -55,7 +56,14 @@ def field(
         The Axes.
     """
     mesh = _mesh_of(function)
-    x, values, pieces = _sample(mesh, function)
+    if style.get("norm") == "log" and isinstance(function, fem.Function):
+        # Between nodal values that differ by decades, as a life's do, a polynomial would swing.
+        logarithm = function.copy()
+        logarithm.x.array[:] = np.log(abs(function.x.array).clip(min=np.finfo(float).tiny))
+        x, values, pieces = _sample(mesh, logarithm)
+        values = np.exp(values.clip(max=np.log(np.finfo(float).max) / 4))
+    else:
+        x, values, pieces = _sample(mesh, function)
     colours, name = _colours(function, values, component)
     ax = _axes_for(mesh, ax)
     _draw(ax, x, colours, pieces, name if label is None else label, colorbar, style)

@@ -15,7 +15,8 @@ def block(cells):
 
 def allow(megabytes):
     used = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1])
-    resource.setrlimit(resource.RLIMIT_AS, (1024 * (used + 1024 * megabytes), -1))
+    _, hard = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (1024 * (used + 1024 * megabytes), hard))
 """
 
 

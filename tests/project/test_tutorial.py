@@ -8,6 +8,9 @@ from conftest import TESTS, launch
 from matplotlib.image import imread
 
 ROOT = TESTS.parent
+DEMOS = """
+bracket cantilever earthquake half_space nonlinear_damping scattering shaker site_response strip
+"""
 
 # The problem is linear, so its mean is the response without noise and its scatter is Gaussian.
 CHECKS = """
@@ -42,7 +45,7 @@ def test_the_tutorial_runs_and_its_band_is_right(ranks, mpirun, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("demo", ["half_space", "cantilever", "shaker", "earthquake", "scattering"])
+@pytest.mark.parametrize("demo", DEMOS.split())
 def test_a_demo_prints_the_same_serial_and_on_ranks(demo, tmp_path):
     folder, printed = tmp_path / "résultats 1", []
     for ranks in (1, 2):

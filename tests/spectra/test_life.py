@@ -138,7 +138,9 @@ def test_the_map_names_the_worst_place_and_is_saved_drawn_and_written(tmp_path):
         sewave.load(tmp_path / "life.h5"),
     ):
         assert repr(again) == repr(life)
-    sewave.plot.field(ufl.ln(life.field) / np.log(10)).figure.savefig(tmp_path / "life.png")
+    drawn = sewave.plot.field(life.field, norm="log")
+    drawn.figure.savefig(tmp_path / "life.png")
+    assert drawn.collections[0].get_array().min() == pytest.approx(life.shortest, rel=0.05)
     sewave.TimeSeries(tmp_path / "life.pvd").write(0.0, life.field)
     assert list(tmp_path.rglob("*.vtu"))
 

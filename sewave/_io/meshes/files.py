@@ -44,6 +44,14 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its regions, boundaries and named points, and check its cells.
 
+    Example:
+        >>> nodes = "*NODE\\n1, 0, 0\\n2, 1, 0\\n3, 0, 1\\n"
+        >>> cells = "*ELEMENT, TYPE=CPS3, ELSET=PLATE\\n1, 1, 2, 3\\n"
+        >>> with open("part.inp", "w") as file:
+        ...     _ = file.write(nodes + cells)
+        >>> list(sewave.read_mesh("part.inp").regions)
+        ['PLATE']
+
     All ranks of `comm` call it. Rank 0 reads; each gets its part of the mesh, and the same
     warnings or error. `mesh.topology.original_cell_index` counts cells in the file's order,
     without repeats.

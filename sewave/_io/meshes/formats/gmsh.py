@@ -99,7 +99,7 @@ def read_gmsh(path: Path) -> Contents:
     saved = {(block.dim, int(own[0])) for block, own in zip(contents.blocks, tags, strict=False)}
     _check_nothing_is_left_out(contents, entities, names, saved)
     if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
-        contents.notes.append("its $Periodic section is ignored: the matched sides are not tied")
+        contents.notes.append("its $Periodic section is ignored: tie sides by Problem(periodic=)")
     return contents
 
 
