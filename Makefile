@@ -8,6 +8,8 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
+# The tests start hundreds of Pythons, and each would compile its modules anew.
+unexport PYTHONDONTWRITEBYTECODE
 IN_VENV = PATH="$(CURDIR)/.venv/bin:$$PATH"
 
 .PHONY: demo test test-slow lint docs setup
@@ -19,7 +21,7 @@ demo: setup
 test: setup
 	$(IN_VENV) python -m pytest -n $(WORKERS) -m "not slow" $(FLAGS)
 
-test-slow: setup
+test-slow: .venv/peers
 	$(IN_VENV) python -m pytest -n $(WORKERS) -m slow $(FLAGS)
 
 lint: setup
@@ -34,8 +36,8 @@ docs: .venv/docs
 
 setup: .venv/ready
 
-.venv/docs: .venv/ready
-	$(IN_VENV) python -m pip install -qq --disable-pip-version-check -e ".[docs]"
+.venv/docs .venv/peers: .venv/ready
+	$(IN_VENV) python -m pip install -qq --disable-pip-version-check -e ".[$(@F)]"
 	@touch $@
 
 .venv/ready: pyproject.toml $(addprefix containers/,venv.sh conda.sh link.py environment.yml)

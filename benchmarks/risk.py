@@ -1,8 +1,8 @@
 """What a small probability costs, and how far its standard error can be trusted, on one core.
 
-    python benchmarks/risk.py linear      a stress in a steel plate of 32,175 unknowns
-    python benchmarks/risk.py cubic       a plate on a hardening foundation, on modes and in full
-    python benchmarks/risk.py coverage [--seeds 100]
+python benchmarks/risk.py linear      a stress in a steel plate of 32,175 unknowns
+python benchmarks/risk.py cubic       a plate on a hardening foundation, on modes and in full
+python benchmarks/risk.py coverage [--seeds 100]
 """
 
 import argparse
@@ -69,7 +69,9 @@ def cubic() -> None:
             basis=basis,
         )
         scheme = sewave.Trapezoid()
-        return sewave.monte_carlo(problem, 0.05, 400, samples, scheme=scheme, receivers=[tip]).traces
+        return sewave.monte_carlo(
+            problem, 0.05, 400, samples, scheme=scheme, receivers=[tip]
+        ).traces
 
     def each(few: int, many: int, basis: sewave.Modal | None) -> tuple[np.ndarray, float]:
         run(few, basis)  # fills the compile cache

@@ -40,8 +40,10 @@ class TimeSeries:
     communicator call; ranks that each hold their own mesh need different paths.
 
     Example:
-        >>> with TimeSeries("results/wave.pvd", every=10) as series:
-        ...     solve(problem, path, callback=series)
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+        >>> problem = sewave.Problem(mesh, sewave.Material(1, 1), diffusion=lambda u, t: [1, 0])
+        >>> with sewave.TimeSeries("results/wave.pvd", every=10) as series:
+        ...     run = sewave.solve(problem, T=1.0, steps=20, callback=series)
 
     Args:
         path: The file to open in ParaView; `.pvd` is added if it lacks that suffix, and that

@@ -9,11 +9,9 @@ from scipy.sparse import spmatrix
 from sewave._base.checks import Array
 from sewave._base.errors import LaneFailure
 from sewave._linalg.constraint import Constraint, petsc_matrix
-from sewave._linalg.mumps import check_preconditioner
+from sewave._linalg.mumps import FACTORS, check_preconditioner
 from sewave._linalg.options import configure, reason_name, scoped
 from sewave._mesh.layout import Layout, empty
-
-_EXACT = ("lu", "cholesky")
 
 
 def with_defaults(
@@ -25,7 +23,7 @@ def with_defaults(
     if given.get("ksp_type") in ("preonly", "none") or "pc_factor_mat_solver_type" in given:
         preconditioner = "lu"
     preconditioner = str(given.get("pc_type", preconditioner))
-    if preconditioner not in _EXACT:
+    if preconditioner not in FACTORS:
         krylov = "cg" if symmetric and "pc_type" not in given else "gmres"
         defaults |= {"ksp_type": krylov, "pc_type": preconditioner}
     else:
@@ -77,7 +75,7 @@ class PetscSolver:
         kind, preconditioner = self._ksp.getType(), self._ksp.getPC().getType()
         self.name = f"petsc {kind} {preconditioner}"
         self._ksp.setInitialGuessNonzero(kind not in ("preonly", "none"))
-        self._exact = preconditioner in _EXACT
+        self._exact = preconditioner in FACTORS
         with scoped(options):
             self._ksp.setUp()
         check_preconditioner(self._ksp.getPC())

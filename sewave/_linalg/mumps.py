@@ -12,6 +12,7 @@ from sewave._mesh.layout import empty
 
 # Its codes for an allocation that failed or an array that was too small.
 _LACKS_MEMORY = (-5, -7, -8, -9, -11, -12, -13, -14, -15, -17, -19, -20)
+FACTORS = ("lu", "cholesky")
 MEMORY_ADVICE = (
     "Spread the mesh over more ranks (ranks_per_sample), start fewer ranks on each node, or "
     "coarsen the mesh"
@@ -94,6 +95,8 @@ def check_preconditioner(pc: PETSc.PC) -> None:
     """Raise a MemoryError if PETSc's own factorisation failed for lack of memory."""
     if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
         raise MemoryError(f"the factorisation ran out of memory. {MEMORY_ADVICE}")
+    if pc.getFailedReason() and pc.getType() in FACTORS and pc.getFactorSolverType() == "mumps":
+        check_memory(pc.getFactorMatrix().getMumpsInfog(1))  # PETSc knows only some of the codes
 
 
 def _copy(target: Array, source: Array) -> None:

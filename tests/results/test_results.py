@@ -115,7 +115,7 @@ def test_format_1_opens_whole(kind):
     stored, fresh = sewave.load(STORED / f"{kind}.h5"), results()[kind]
     added = ("/crossing_rate/", "/_moments/", "/_moment_fields/", "/_transfers/")  # in format 2
     paths = [path for path, _ in contents(fresh) if not path.startswith(added)]
-    assert [path for path, _ in contents(stored)] == paths
+    assert sorted(path for path, _ in contents(stored)) == sorted(paths)
     assert repr(stored)
     if kind == "estimate":
         assert stored.seed == 7

@@ -6,7 +6,6 @@ import matplotlib
 import numpy as np
 import pytest
 import scipy.signal
-import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 from problems.parts import first_passage, line, shaken_rod
@@ -86,6 +85,7 @@ def test_the_peak_of_a_narrow_band_under_white_noise():
         response.peak("v", 60.0)
 
 
+@pytest.mark.slow
 def test_both_routes_agree_with_flife(response):
     FLife = pytest.importorskip("FLife")
     f = np.linspace(0, 400, 400_001)
@@ -98,6 +98,7 @@ def test_both_routes_agree_with_flife(response):
     assert 2.0 / CURVE.damage(history) == pytest.approx(theirs, rel=1e-3)
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(st.integers(-5, 5), min_size=2, max_size=2), min_size=3, max_size=60))
 def test_the_count_is_that_of_the_rainflow_package(rows):
     rainflow = pytest.importorskip("rainflow")
@@ -141,7 +142,7 @@ def test_the_map_names_the_worst_place_and_is_saved_drawn_and_written(tmp_path):
     drawn = sewave.plot.field(life.field, norm="log")
     drawn.figure.savefig(tmp_path / "life.png")
     assert drawn.collections[0].get_array().min() == pytest.approx(life.shortest, rel=0.05)
-    sewave.TimeSeries(tmp_path / "life.pvd").write(0.0, life.field)
+    sewave.TimeSeries(tmp_path / "life.pvd").write(0.0, seconds=life.field)
     assert list(tmp_path.rglob("*.vtu"))
 
 
@@ -155,7 +156,7 @@ def test_a_spread_mesh_gives_the_serial_life(mpirun):
             problem, recorded = shaker((20, 2), 2, comm)
             response = sewave.stationary_response(problem, **recorded)
             lives.append(response.life("mises", sewave.SN(6, 1e8, 1e6)))
-        assert distance(lives[1].shortest, lives[0].shortest) < 1e-3
+        assert lives[1].shortest == pytest.approx(lives[0].shortest, rel=1e-3)
         assert lives[1].where[0] == pytest.approx(lives[0].where[0])
         """,
     )

@@ -67,9 +67,9 @@ def test_the_bending_of_a_thin_strip_is_not_taken_for_a_rigid_motion(clamped, ri
 
 def assert_free_square(comm, cells):
     """Its symmetry makes many frequencies double, and three are zero."""
-    problem = sewave.Problem(block([1, 1], [cells] * 2, comm), steel(), degree=2, clamped=False)
+    problem = sewave.Problem(block([1, 1], cells, comm), steel(), degree=2, clamped=False)
     modes = sewave.natural_modes(problem, 11)
-    alone = sewave.Problem(block([1, 1], [cells] * 2), steel(), degree=2, clamped=False)
+    alone = sewave.Problem(block([1, 1], cells), steel(), degree=2, clamped=False)
     K, M = (fem.assemble_matrix(compile_form(a)).to_dense() for a in (alone.stiffness, alone.mass))
     exact = np.sqrt(scipy.linalg.eigvalsh(K, M)[3:11]) / (2 * np.pi)
     assert not modes.frequencies[:3].any()
@@ -81,7 +81,7 @@ def assert_free_square(comm, cells):
 
 
 def test_a_free_body_has_all_its_rigid_and_double_modes():
-    assert_free_square(MPI.COMM_SELF, 8)
+    assert_free_square(MPI.COMM_SELF, [8, 8])
 
 
 @pytest.mark.slow
@@ -98,8 +98,12 @@ def test_twenty_bars_that_are_alike_have_twenty_of_each_mode(clamped):
 
 
 def test_modes_of_a_spread_mesh(mpirun):
-    source = "from test_modes import *\nfor n in 1, 8: assert_free_square(MPI.COMM_WORLD, n)"
-    mpirun(2, source)
+    source = """
+    from test_modes import *
+    assert_free_square(MPI.COMM_WORLD, [2, 1])  # which leaves a rank with no cell
+    assert_free_square(MPI.COMM_WORLD, [8, 8])
+    """
+    mpirun(3, source)
 
 
 @pytest.mark.parametrize("cells", [100, 1000])

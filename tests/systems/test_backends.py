@@ -233,5 +233,6 @@ def test_a_step_solves_once_unless_the_noise_depends_on_u(noise, monkeypatch):
     agree(problem, 1e-12)
     solves, solve, counts = [], Cholesky.__call__, []
     monkeypatch.setattr(Cholesky, "__call__", lambda *given: solves.append(1) or solve(*given))
-    sewave.solve(problem, PATH, callback=lambda *_: counts.append(len(solves)))
-    assert np.diff(counts).tolist() == [1] * PATH.steps
+    sewave.solve(problem, T=1.0, steps=12, callback=lambda *_: counts.append(len(solves)))
+    # The first two steps have loads of their own, and also solve for the patterns of those.
+    assert np.diff(counts)[2:].tolist() == [1] * 10

@@ -311,14 +311,15 @@ def test_a_few_points_integrate_a_cubic_drift():
 
 def test_a_cubature_that_a_run_outgrows_is_reported():
     domain = brick([1, 1], [16, 16])
-    level = sewave.RandomVariable(scipy.stats.bernoulli(0.02))  # which no pilot sample meets
+    rare = sewave.RandomData(lambda x, rng: 20 * (rng.random() < 0.02) + 0 * x[0])  # in no pilot
     problem = sewave.Problem(
         domain,
         sewave.Material(0, 1),
         scalar=True,
         degree=2,
         basis=Modal(count=4),
-        drift=lambda u, t: 1 + 20 * level - 100 * ufl.max_value(u - 0.8, 0),
+        drift=lambda u, t: 1 - u**3 - 100 * ufl.max_value(u - 0.8, 0),
+        v0=rare,
     )
     with pytest.warns(RuntimeWarning) as caught:
         sewave.monte_carlo(problem, 1.0, 20, 256)
