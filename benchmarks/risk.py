@@ -25,10 +25,12 @@ def plate(size: list[float], cells: list[int], cell: str) -> sewave.Domain:
     return sewave.Domain(mesh, boundaries={"root": lambda x: x[0] < 1e-9})
 
 
-def linear() -> None:
+def linear(steps: int, limit: float) -> None:
     """Time whole calls on a new Problem, so that the probability pays for its own modes too."""
     domain = plate([0.6, 0.3, 0.02], [32, 16, 2], "tetrahedron")
     table = sewave.RandomSignal([(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)])
+
+    root = [[0.02, 0.15, 0.02]]
 
     def problem() -> sewave.Problem:
         return sewave.Problem(
@@ -44,7 +46,7 @@ def linear() -> None:
         stated = problem()
         stress = {"MPa": lambda u, v, a: stated.stress(u)[0, 0] / 1e6}
         return sewave.failure_probability(
-            stated, 0.5, 5000, {"MPa": 150.0}, receivers=[[0.02, 0.15, 0.02]], quantities=stress
+            stated, 1e-4 * steps, steps, {"MPa": limit}, receivers=root, quantities=stress
         )
 
     modes = least(lambda: sewave.natural_modes(problem(), 20))
@@ -130,4 +132,10 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=100)
     args = parser.parse_args()
     print(vectors())
-    {"linear": linear, "cubic": cubic, "coverage": lambda: coverage(args.seeds)}[args.job]()
+    if args.job == "linear":
+        linear(2000, 127.0)
+        linear(5000, 150.0)
+    elif args.job == "cubic":
+        cubic()
+    else:
+        coverage(args.seeds)

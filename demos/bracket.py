@@ -20,7 +20,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="a shorter burst")
 parser.add_argument("--output", type=Path, default=Path("results/bracket"), metavar="DIR")
 args = parser.parse_args()
-T, steps = (0.05, 500) if args.quick else (0.2, 2000)
+T, steps = (0.03, 300) if args.quick else (0.2, 2000)
 
 # The part, its load and its damping.
 table = sewave.RandomSignal([(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)])  # Hz, g^2/Hz
@@ -49,9 +49,10 @@ if MPI.COMM_WORLD.rank == 0:
     print(life)
     print(risk)
     figure = Figure(figsize=(10, 4.2), layout="constrained")
-    colours = {"norm": "log", "clim": (life.shortest, 1e6 * life.shortest), "cmap": "inferno_r"}
+    colours = {"norm": "log", "clim": (life.shortest, 1e6 * life.shortest), "cmap": "RdYlBu"}
     ax = figure.add_subplot(1, 2, 1, projection="3d")
     sewave.plot.field(life.field, ax, label="life (s)", **colours)
+    ax.set_axis_off()
     sewave.plot.risk(risk, figure.add_subplot(1, 2, 2))
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "bracket.png", dpi=90)

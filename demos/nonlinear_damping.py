@@ -57,7 +57,7 @@ if MPI.COMM_WORLD.rank == 0:
             f"power in {g**2 / 4:.4f}, out {mean['lost'][-1]:.4f} +- {stderr['lost'][-1]:.4f}"
         )
         sewave.plot.energy(estimate, energy, label=f"g = {g:g}")
-        sewave.plot.energy(estimate, power, name="lost")
+        sewave.plot.energy(estimate, power, name="lost", label=f"g = {g:g}")
         power.axhline(g**2 / 4, color="black", linestyle="--", linewidth=1)
     power.set(ylabel="power taken by the damping", title="dashed: the power of the noise")
     args.output.mkdir(parents=True, exist_ok=True)

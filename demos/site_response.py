@@ -25,7 +25,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="a few samples of a narrow site")
 parser.add_argument("--output", type=Path, default=Path("results/site_response"), metavar="DIR")
 args = parser.parse_args()
-width, samples = (30, 8) if args.quick else (200, 64)
+width, samples = (20, 4) if args.quick else (200, 64)
 
 mesh = dmesh.create_rectangle(
     MPI.COMM_SELF, [[0, -40], [width, 0]], [width // 10, 4], dmesh.CellType.quadrilateral

@@ -24,7 +24,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--quick", action="store_true", help="a short run on a coarse mesh")
 parser.add_argument("--output", type=Path, default=Path("results/strip"), metavar="DIR")
 args = parser.parse_args()
-cells, T, samples = (4, 0.1, 2) if args.quick else (8, 0.5, 8)
+cells, T, samples = (3, 0.05, 2) if args.quick else (8, 0.5, 8)
 
 # By symmetry, half of the strip will do.
 E, half, thickness = 204.8e9, 0.1143, 0.7874e-3
@@ -61,7 +61,7 @@ def loaded(rms: float) -> sewave.Traces:
     return sewave.monte_carlo(problem, T, steps, samples, scheme=scheme, receivers=[middle]).traces
 
 
-results = {rms: loaded(rms) for rms in (20.0, 500.0, 2000.0)}
+results = {rms: loaded(rms) for rms in (20.0, 300.0, 1000.0)}
 
 if MPI.COMM_WORLD.rank == 0:
     figure = Figure(figsize=(7, 4), layout="constrained")

@@ -24,6 +24,7 @@ _LEAST, _MOST = 64, 200_000  # samples at the limit
 _LOWER, _EACH = (0.25, 0.5, 0.75), 24  # where else to sample for the curve, and how often
 _TINY = 1e-300  # probability
 _STORED = 2**24  # numbers, up to which every h_j is kept
+_FORESEEN = 320  # samples at the limit, whose h_j one pass finds if not all are kept
 _STRIDE = 2**40  # between the numbers of the samples at one level and at the next
 
 
@@ -50,20 +51,24 @@ class LinearValues:
             self._mean = limited.ratios(np.zeros((1, self._size)))[..., 0]
             self._convolution = Convolution(limited, self._mean)
         self.mean, self.runs = self._mean.ravel(), 1 + self._convolution.runs
-        self._H: Array | None = None
+        self._rows: dict[int, Array] = {}
         if self.mean.size * self._size <= _STORED:
-            self._H = self.rows(np.arange(self.mean.size), "all")
-            self.deviation = np.linalg.norm(self._H, axis=1)
+            self.find(np.arange(self.mean.size), "all")
+            self.deviation = np.array([np.linalg.norm(h) for h in self._rows.values()])
         else:
             tally = self._pass("variances", lambda k, h: Tally.of(k, {"h": Moments.of(h * h)}, {}))
             self.deviation = np.sqrt(self._size * tally.moments["h"].mean)
 
-    def rows(self, values: np.ndarray, stage: str) -> Array:
-        """Return some h_j."""
-        if self._H is not None:
-            return self._H[values]
-        tally = self._pass(stage, lambda k, h: Tally.of(k, {}, {"h": h[values].T}))
-        return tally.table("h")[1].T
+    def find(self, values: np.ndarray, stage: str) -> None:
+        """Work out those of some h_j that are not known yet."""
+        missing = np.setdiff1d(values, list(self._rows))
+        if len(missing):
+            tally = self._pass(stage, lambda k, h: Tally.of(k, {}, {"h": h[missing].T}))
+            self._rows |= zip(missing.tolist(), tally.table("h")[1].T, strict=True)
+
+    def rows(self, values: np.ndarray) -> Array:
+        """Return some h_j that have been found."""
+        return np.array([self._rows[value] for value in values.tolist()])
 
     def _pass(self, stage: str, keep: Callable[[np.ndarray, Array], Tally]) -> Tally:
         """Go through all columns of H, a batch at a time."""
@@ -136,7 +141,9 @@ class _Sampler:
         levels = np.concatenate([[level] * len(numbers) for level, numbers in wanted])
         events = [e for level, numbers in wanted for e in self._events(level, _STRIDE + numbers)]
         values, rows = np.unique([event.value for event in events], return_inverse=True)
-        h = self._linear.rows(values, f"{indices[0] - _STRIDE}-{len(indices)}")
+        ahead = [event.value for event in self._events(1.0, _STRIDE + np.arange(_FORESEEN))]
+        self._linear.find(np.union1d(values, ahead), f"{indices[0] - _STRIDE}-{len(indices)}")
+        h = self._linear.rows(values)
         units = h / np.linalg.norm(h, axis=1, keepdims=True)
         along = np.array([event.normal for event in events])
 

@@ -81,7 +81,8 @@ class Limited:
         """Return that of some rows of normals, with the last repeated to fill the lanes."""
         lanes = np.minimum(np.arange(self.lanes), len(z) - 1)
         numbers = lanes if indices is None else np.asarray(indices)[lanes]
-        return self._batch(GivenNormals(self.layout, z[lanes]), numbers.tolist())
+        filled = z if len(z) == self.lanes else z[lanes]
+        return self._batch(GivenNormals(self.layout, filled), numbers.tolist())
 
     def ratios(
         self,

@@ -66,7 +66,8 @@ class Life(Result):
     def _summary(self) -> Summary:
         title = f"Fatigue life under {self.name!r}: {_duration(self.shortest)}"
         if self.where is not None:
-            title += f" at the worst place, ({', '.join(f'{x:.6g}' for x in self.where)})"
+            place = np.where(abs(self.where) < 1e-12 * abs(self.where).max(), 0.0, self.where)
+            title += f" at the worst place, ({', '.join(f'{x:.6g}' for x in place)})"
         if self.seconds is None:
             return Summary(title)
         rows = [[k, _duration(each.min())] for k, each in enumerate(self.seconds)]

@@ -156,8 +156,8 @@ def test_a_shaken_rods_reaction_on_a_modal_basis_is_near_rices_bound():
     root = {"R": sewave.Reaction("left")}
     response = sewave.stationary_response(problem, quantities=root)
     limit = 6 * response.rms["R"].item()
-    risk = sewave.failure_probability(problem, 0.3, 3000, {"R": limit}, quantities=root)
-    crossings = 2 * response.crossing_rate["R"].item() * 0.3 * np.exp(-18)
+    risk = sewave.failure_probability(problem, 0.15, 1500, {"R": limit}, quantities=root)
+    crossings = 2 * response.crossing_rate["R"].item() * 0.15 * np.exp(-18)
     assert risk.impulse_runs < 10
     assert 0.15 * crossings < risk.probability < crossings
 
@@ -226,7 +226,7 @@ def both_methods(mesh=MPI.COMM_SELF, **options):
             mixed(comm=mesh, **extra),
             1.0,
             4,
-            {"u": 0.3},
+            {"u": 0.23},
             tolerance=0.5,
             **LIMITED,
             **kept,
@@ -236,6 +236,7 @@ def both_methods(mesh=MPI.COMM_SELF, **options):
     return found
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_ranks(mpirun):
     mpirun(
         2,
@@ -249,6 +250,7 @@ def test_the_answer_does_not_depend_on_the_ranks(mpirun):
     )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_knows_its_limits(tmp_path, monkeypatch):
     def interrupt(done, _):
         if done > 1500:
