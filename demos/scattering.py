@@ -43,7 +43,7 @@ problem = sewave.Problem(
     degree=4,
     spectral=True,
     absorbing=True,
-    layer=layer,
+    layer=None if args.quick else layer,  # it would be thin for the coarse run's long waves
     forces=[sewave.MomentTensor([0, 0], 1e11 * np.eye(2), sewave.Ricker(frequency))],
 )
 
