@@ -80,6 +80,7 @@ def test_a_users_hook_stays_and_ours_can_be_declined():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_exits_and_uneven_checkpoints_reach_every_rank(mpirun, tmp_path):
     mpirun(
         2,

@@ -44,6 +44,7 @@ def failing_job(*arguments):
     return job
 
 
+@pytest.mark.slow
 def test_the_command_on_two_ranks_equals_the_demo_and_keeps_other_studies(tmp_path):
     flags = ["--quick", "--samples", "3", "--seed", "5", "--output", tmp_path]
     launch(1, DEMOS / "nonlinear.py", "--study", "time", *flags)
@@ -72,6 +73,7 @@ def test_the_command_on_two_ranks_equals_the_demo_and_keeps_other_studies(tmp_pa
     assert 1.6 < stored["space"]["orders"]["u_l2"][-1] < 1.9
 
 
+@pytest.mark.slow
 def test_flags_reach_the_study_and_a_checkpoint_resumes(tmp_path, capsys):
     flags = [*QUICK_TIME, "--scheme", "trapezoid", "--seed", "2", "--output", str(tmp_path)]
     flags += ["--checkpoint", str(tmp_path / "kept")]

@@ -161,6 +161,7 @@ def test_sine_and_cosine_are_libms_for_any_argument(flags, monkeypatch):
     assert (library.compiled_functions(x[order]) == results[:, order]).all()
 
 
+@pytest.mark.slow
 def test_fast_math_flags_change_neither_the_answer_nor_the_process(monkeypatch):
     expected = sewave.solve(wave(), PATH)
     monkeypatch.setenv("SEWAVE_CFLAGS", f"{FAST_MATH} -funsafe-math-optimizations")

@@ -30,6 +30,7 @@ def values_of(symbol):
     return symbol.value.reshape(-1) if isinstance(symbol, fem.Constant) else symbol.x.array
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "degree", "shape", "scheme", "order"),
     [

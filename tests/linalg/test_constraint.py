@@ -105,6 +105,7 @@ def test_a_plane_wave_goes_round(way):
     assert travelled(MPI.COMM_SELF, *WAYS[way]) < 4e-3
 
 
+@pytest.mark.slow
 def test_ties_across_ranks_give_the_serial_result(mpirun):
     mpirun(
         3,

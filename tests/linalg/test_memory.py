@@ -32,6 +32,7 @@ with pytest.raises(MemoryError, match=r"but has 0.0\\d+ GB.*ranks_per_sample"):
     mpirun(1, START + source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

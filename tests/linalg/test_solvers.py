@@ -27,6 +27,7 @@ def energies(problem, **options):
     return estimate.mean["energy"], estimate.solver
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_all_solvers_agree_and_are_named(name, monkeypatch):
     problem = PROBLEMS[name](MPI.COMM_SELF)
@@ -38,6 +39,7 @@ def test_all_solvers_agree_and_are_named(name, monkeypatch):
         assert method in solver
 
 
+@pytest.mark.slow
 def test_all_solvers_agree_on_a_spread_mesh(mpirun):
     source = """
         from test_solvers import *

@@ -79,6 +79,7 @@ def test_bad_arguments_are_refused():
         Domain(mesh, tags(mesh, 2, [1]), regions={1: "rock"})
 
 
+@pytest.mark.slow
 def test_ranks_agree_on_what_exists(mpirun):
     source = """
         import dolfinx, numpy as np, pytest
@@ -154,6 +155,7 @@ def test_selectors_on_every_kind_of_mesh():
     check_all_meshes(MPI.COMM_SELF)
 
 
+@pytest.mark.slow
 def test_selectors_on_spread_meshes(mpirun):
     mpirun(3, "import test_domain; test_domain.check_all_meshes(MPI.COMM_WORLD)", timeout=90)
 

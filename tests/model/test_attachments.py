@@ -139,6 +139,7 @@ def test_shared_corners_are_counted_once():
     assert found["right"][0, 0, 1] == 0
 
 
+@pytest.mark.slow
 def test_a_spread_mesh_gives_the_serial_reactions_and_resumes(mpirun, tmp_path):
     mpirun(
         2,

@@ -107,6 +107,7 @@ def layered(comm=MPI.COMM_SELF, **options):
     return sewave.Problem(domain, materials, scalar=True, degree=2, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "scheme"),
     [
@@ -176,6 +177,7 @@ def test_a_static_start_does_not_creep():
     assert distance(traces, traces[0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_ranks_and_backends_agree_and_a_checkpoint_knows_q(mpirun, tmp_path):
     mpirun(
         2,

@@ -283,6 +283,7 @@ def test_bad_input_is_refused_with_its_cause():
         sewave.Problem(block([1, 1, 1], [1, 1, 1], "hexahedron"), plate)
 
 
+@pytest.mark.slow
 def test_bad_input_is_refused_on_every_rank(mpirun):
     mpirun(3, "import test_structures; test_structures.assert_refusals(MPI.COMM_WORLD)")
 
@@ -300,6 +301,7 @@ def dam_response(file, comm):
     return sewave.solve(problem, quiet(0.1, 5), receivers=[[0, 50], [40, 0]]).traces
 
 
+@pytest.mark.slow
 def test_mesh_files_good_and_bad_on_ranks(mpirun, tmp_path):
     text = (TESTS.parent / "docs/dam.msh").read_text()
     files = {

@@ -44,6 +44,7 @@ def test_a_moving_support_keeps_the_strong_order_under_noise(scheme):
     assert study.fitted["u_l2"] > scheme.orders["u_l2"] - 0.15
 
 
+@pytest.mark.slow
 def test_supports_on_a_spread_mesh(mpirun):
     source = """
         import numpy as np, sewave
@@ -130,6 +131,7 @@ def test_a_scalar_standing_wave(dim, clamped, backend):
     assert solution.traces[:, 0, 0] == pytest.approx(exact, abs=0.02 if dim == 3 else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_scalar_problem_is_one_component_of_an_oscillator(scheme):
     def run(u0, first, backend="auto", **options):
@@ -172,6 +174,7 @@ def shaken(comm=MPI.COMM_SELF):
     return everywhere(sewave.RandomSignal([(0.05, 1.0), (0.2, 1.0)]), comm)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the step")
 def test_a_signal_is_the_formula_that_it_samples():
     path = sewave.BrownianPath.draw(1.0, 8)
@@ -180,6 +183,7 @@ def test_a_signal_is_the_formula_that_it_samples():
     assert distance(sampled.v, formula.v) < 1e-9
 
 
+@pytest.mark.slow
 def test_random_signals_differ_by_sample_and_replay_on_either_backend():
     problem, options = shaken(), dict(receivers=[[0.3, 0.4]])
     kept = sewave.monte_carlo(problem, 1.0, 8, 3, **options).traces.kept

@@ -134,6 +134,7 @@ def test_a_jump_in_x_is_warned_of_on_spectral_elements():
         sewave.Problem(mesh, sewave.Material(1.0, shear), spectral=True)
 
 
+@pytest.mark.slow
 def test_bodies_and_submeshes_on_a_spread_mesh(mpirun):
     source = """
         import numpy as np, sewave
@@ -157,6 +158,7 @@ def test_bodies_and_submeshes_on_a_spread_mesh(mpirun):
     mpirun(3, source)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="only MPICH has so few to count")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_sweep_that_keeps_its_results_takes_no_more_communicators(ranks, mpirun):

@@ -189,6 +189,7 @@ def test_bad_input(kernel, options, message):
         KarhunenLoeve(box(4), kernel, **options)
 
 
+@pytest.mark.slow
 def test_distributed_mesh_has_the_serial_modes_and_errors(mpirun):
     mpirun(
         3,

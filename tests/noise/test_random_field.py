@@ -210,6 +210,7 @@ def test_bad_input():
         RandomField(box(), Matern(1.0), 0)
 
 
+@pytest.mark.slow
 def test_the_partition_does_not_matter(mpirun):
     mpirun(
         3,

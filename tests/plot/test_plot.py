@@ -86,6 +86,7 @@ def test_components_magnitudes_jumps_and_expressions():
     assert set(colours(function(mesh, lambda x: np.sign(x[0]), ("DG", 0)))) == {-1, 1}
 
 
+@pytest.mark.slow
 def test_a_spread_mesh_is_drawn_whole_on_every_rank(mpirun):
     mpirun(
         3,

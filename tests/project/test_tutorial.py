@@ -33,6 +33,7 @@ def assert_picture(path):
     assert imread(path)[..., :3].std() > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_tutorial_runs_and_its_band_is_right(ranks, mpirun, tmp_path):
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")

@@ -173,6 +173,7 @@ def test_format_2_opens_whole():
     assert study.weak_in_noise[ODD].tolist() == fresh["weak"].weak_in_noise[ODD].tolist()
 
 
+@pytest.mark.slow
 def test_results_load_on_another_number_of_ranks(mpirun, tmp_path):
     for kind, result in results().items():
         result.save(tmp_path / f"{kind}-1.h5")

@@ -42,6 +42,7 @@ def test_and_reaches_its_reference_at_a_tight_tolerance():
     assert_near(passage(0.0, 6, tolerance=0.01), 1.24e-7, 0.005)
 
 
+@pytest.mark.slow
 def test_a_duffing_oscillator_takes_subset_simulation():
     risk = passage(0.1, 3.8, tolerance=0.2)
     assert_near(risk, 3.40e-5, 0.04)
@@ -125,6 +126,7 @@ def mixed(moving=False, comm=MPI.COMM_SELF, **options):
 LIMITED = dict(receivers=[[0.3], [0.6]], quantities={"slope": lambda u, v, a: u.dx(0)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moving", [False, True])
 def test_all_kinds_of_input_at_once_give_what_plain_sampling_does(moving):
     problem, limits = mixed(moving), {"u": 0.4 + 0.12 * moving, "slope": 0.9 + 0.25 * moving}
@@ -151,6 +153,7 @@ def test_all_kinds_of_input_at_once_give_what_plain_sampling_does(moving):
     )
 
 
+@pytest.mark.slow
 def test_a_shaken_rods_reaction_on_a_modal_basis_is_near_rices_bound():
     problem, _ = shaken_rod(basis=sewave.Modal(up_to=3000.0, damping=0.02))
     root = {"R": sewave.Reaction("left")}

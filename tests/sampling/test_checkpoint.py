@@ -185,6 +185,7 @@ def test_finished_samples_outlive_a_solver_error(tmp_path):
     assert attempt(caught.value.sample) == caught.value.sample > 0
 
 
+@pytest.mark.slow
 def test_a_killed_compile_does_not_block_the_next(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     compiler = tmp_path / "deadly-cc"
@@ -225,6 +226,7 @@ def start(ranks, folder, samples):
     return subprocess.Popen(command, env=ENVIRONMENT, text=True, **pipes)
 
 
+@pytest.mark.slow
 def test_two_jobs_on_one_folder_count_no_sample_twice(tmp_path):
     jobs = [start(ranks, tmp_path / "shared", 800) for ranks in (1, 2)]
     expected, _ = run(None, 800, wave(box(n=16)), steps=16)

@@ -58,6 +58,7 @@ def test_light_tails_and_round_off_raise_no_alarm():
     assert not sum_is_carried([one_off, np.zeros(32)])
 
 
+@pytest.mark.slow
 def test_every_rank_gets_the_serial_warning_and_one_prints_it(mpirun):
     printed = mpirun(
         2,

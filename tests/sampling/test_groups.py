@@ -57,6 +57,7 @@ def results(cell, group, **options):
     return [array.tolist() for array in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", pytest.param("tetrahedron", marks=pytest.mark.slow)])
 def test_two_groups_of_two_give_the_serial_result(cell, mpirun, tmp_path):
     serial = results(cell, MPI.COMM_SELF, checkpoint=tmp_path / "serial")
@@ -82,6 +83,7 @@ def test_two_groups_of_two_give_the_serial_result(cell, mpirun, tmp_path):
             assert distance(ours, expected) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_failure_in_one_group_reaches_all_ranks(mpirun):
     mpirun(
         4,

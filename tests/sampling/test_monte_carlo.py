@@ -87,6 +87,7 @@ def results(comm):
     ]  # fmt: skip
 
 
+@pytest.mark.slow
 def test_eight_ranks_with_a_cold_cache_give_the_serial_result(mpirun, tmp_path):
     printed = mpirun(
         8,
@@ -105,6 +106,7 @@ def test_eight_ranks_with_a_cold_cache_give_the_serial_result(mpirun, tmp_path):
         assert found == pytest.approx(serial, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_every_rank_gets_every_error(mpirun):
     mpirun(
         3,

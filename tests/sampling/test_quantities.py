@@ -161,6 +161,7 @@ def results(comm, **options):
     return np.hstack([comm.allreduce(total), estimate.quantities["von Mises"].kept.ravel()])
 
 
+@pytest.mark.slow
 def test_a_spread_mesh_resumes_a_checkpoint_and_gets_the_serial_result(mpirun, tmp_path):
     results(MPI.COMM_SELF, samples=4, checkpoint=tmp_path / "saved")
     mpirun(

@@ -39,6 +39,7 @@ def test_energy_dependent_damping_has_its_exact_stationary_energy(scheme):
     assert_near(estimate, "H", np.pi**-0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:a few samples carry")
 @pytest.mark.parametrize("scheme", TAKERS, ids=repr)
 def test_noise_on_the_velocity_has_its_exact_moments(scheme):
@@ -144,6 +145,7 @@ def damped_wave(comm=MPI.COMM_SELF, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectral", [False, True])
 @pytest.mark.parametrize("scheme", TAKERS, ids=repr)
 def test_the_fast_path_gives_what_newtons_method_does(scheme, spectral):
@@ -155,6 +157,7 @@ def test_the_fast_path_gives_what_newtons_method_does(scheme, spectral):
     assert distance(fast.v, slow.v) < 1e-8
 
 
+@pytest.mark.slow
 def test_ranks_and_checkpoints_give_the_serial_result(mpirun, tmp_path):
     mpirun(
         2,

@@ -146,6 +146,7 @@ def test_the_map_names_the_worst_place_and_is_saved_drawn_and_written(tmp_path):
     assert list(tmp_path.rglob("*.vtu"))
 
 
+@pytest.mark.slow
 def test_a_spread_mesh_gives_the_serial_life(mpirun):
     mpirun(
         2,

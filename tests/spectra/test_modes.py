@@ -97,6 +97,7 @@ def test_twenty_bars_that_are_alike_have_twenty_of_each_mode(clamped):
     assert sewave.natural_modes(problem, 45).frequencies == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_modes_of_a_spread_mesh(mpirun):
     source = """
     from test_modes import *

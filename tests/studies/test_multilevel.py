@@ -304,6 +304,7 @@ def refined(tolerance, mesh_comm=MPI.COMM_SELF, **options):
     return numbers(sewave.multilevel(problem_of_level, size, 0.5, 2, tolerance, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "group", "backend"),
     [

@@ -85,6 +85,7 @@ def test_bad_input_is_refused():
         sewave.space_convergence([*ladder(2), scalar], 1.0, 2, 1)
 
 
+@pytest.mark.slow
 def test_spare_ranks_set_nothing_up_and_get_the_result_or_the_error(mpirun):
     mpirun(
         3,

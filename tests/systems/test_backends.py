@@ -47,6 +47,7 @@ def zoo():
     return wave(mesh, drift=drift, diffusion=diffusion)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment",
     [{}, {"SEWAVE_CFLAGS": "", "SEWAVE_VECTOR_MATH": "0"}],

@@ -94,6 +94,7 @@ def site(wave, **options):
 SURFACE = dict(receivers=[[7.0, 0.0]], quantities={"w": lambda u, v, a: v[0]})
 
 
+@pytest.mark.slow
 def test_a_soil_layer_amplifies_as_it_should_in_samples():
     wave = sewave.Ricker(2.0)
     run = sewave.solve(site(wave, spectral=True), T=12.0, steps=9000, scheme=LW, **SURFACE)
@@ -159,6 +160,7 @@ def test_single_precision_gives_double_precisions_answer_to_round_off(scheme, op
     assert distance(single.field("a").mean, double.field("a").mean) < 1e-3
 
 
+@pytest.mark.slow
 def test_single_precision_on_a_spread_mesh_and_in_a_checkpoint(mpirun, tmp_path):
     mpirun(
         2,

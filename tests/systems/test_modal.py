@@ -59,6 +59,7 @@ def test_the_transfer_function_of_a_damped_rod_is_the_exact_one(basis, tmp_path)
         response.transfer(sewave.RandomSignal([(20, 0.04), (2000, 0.04)]))
 
 
+@pytest.mark.slow
 def test_nafems_13t():
     domain = brick([5, 5, 0.05], [8, 8, 1])  # a quarter
     sides = {"left": (None, 0, 0), "bottom": (0, None, 0), "right": "roller", "top": "roller"}
