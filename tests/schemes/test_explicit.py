@@ -306,8 +306,9 @@ def test_the_layer_takes_away_most_of_the_echo_of_lambs_problem():
     peaks = abs(far).max(axis=(0, 2))
     echoes = [(abs(near - far).max(axis=(0, 2)) / peaks).max() for near in (layered, bare)]
     print("Lamb's echo with the layer and without: {:.2%}, {:.2%}".format(*echoes))
-    assert echoes[0] < 0.015
-    assert echoes[1] > 0.05
+    # These are the limits for short steps, which `Verlet` has too. An error at the dashpots that
+    # grows with the step would move them, either way.
+    assert echoes == pytest.approx([0.0155, 0.129], rel=0.01)
 
 
 @pytest.mark.slow

@@ -94,7 +94,7 @@ def geometric(path):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "order"), zip(TAKERS, [1.0, 1.5, 1.0, 1.0, 1.0], strict=True), ids=repr
+    ("scheme", "order"), [*zip(TAKERS, [1.0, 1.5, 1.0, 1.0, 1.0], strict=True)], ids=repr
 )
 def test_the_velocity_converges_to_geometric_brownian_motion(scheme, order):
     problem = one_mass(drift=lambda u, v, t: -v / 2, diffusion=lambda u, v, t: 0.8 * v, v0=1.0)
