@@ -31,6 +31,7 @@ def test_a_rod_on_a_spring_with_a_mass_has_its_exact_frequencies(ends, spectral)
         attachments=[Spring(ends[0], 5e10), Mass(ends[1], 4000)],
     )
     modes = sewave.natural_modes(problem, 61)
+    print("rod:", modes.frequencies[:3])
     assert modes.frequencies[:3] == pytest.approx([231.065, 1115.825, 2233.349], rel=1e-5)
     assert modes.mass == pytest.approx(19700)
     assert modes.effective_masses.sum() == pytest.approx(19700)
@@ -47,6 +48,7 @@ def test_eight_masses_have_their_computed_response():
     )
     response = sewave.stationary_response(problem, receivers=[[4.0]])
     psd = response.psd["u"][:, 0]
+    print("eight masses:", response.rms["u"], response.crossing_rate["u"])
     assert response.rms["u"] == pytest.approx(0.39809e-3, rel=1e-3)
     assert response.crossing_rate["u"] == pytest.approx(5.513, rel=1e-3)
     assert psd.max() == pytest.approx(1.059e-6, rel=3e-3)

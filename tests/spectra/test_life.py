@@ -41,6 +41,7 @@ def response():
 
 def test_dirliks_case(response):
     life = response.life("stress", CURVE)
+    print("Dirlik:", response.rms["stress"], response.crossing_rate["stress"], life.seconds)
     assert response.rms["stress"] == pytest.approx(54.772, rel=1e-4)
     assert response.crossing_rate["stress"] == pytest.approx(147.42, rel=1e-4)
     assert life.seconds == pytest.approx(11857, rel=1e-3)
@@ -58,6 +59,8 @@ def test_samples_give_the_life_and_the_peak(response):
     psd = 100.0 * ((f > 20) & (f < 40)) + 10.0 * ((f > 200) & (f < 300))
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(f)))
     records = np.fft.irfft(np.sqrt(psd * f[1] / 2) * phases, norm="forward").reshape(512, -1)
+    print("lives:", 2 / found["damage"].mean(), 2 / CURVE.damage(records.T).mean())
+    print("peaks:", response.peak("stress", 2.0), found["peak"].mean())
     assert found["damage"].mean() == pytest.approx(CURVE.damage(records.T).mean(), rel=0.05)
     assert response.peak("stress", 2.0) == pytest.approx(found["peak"].mean(), rel=0.05)
 
@@ -68,6 +71,7 @@ def test_rainflow_on_a_shaken_rod_is_near_dirliks_life():
     life = sewave.stationary_response(problem, **root).life("MPa", CURVE).seconds
     outputs = {"damage": lambda run: CURVE.damage(run.quantities["MPa"][2000:])}
     found = sewave.monte_carlo(problem, 1.1, 22_000, 128, outputs=outputs, **root).outputs
+    print("counted over Dirlik's life:", 1.0 / found["damage"].mean() / life)
     assert 1.0 / found["damage"].mean() == pytest.approx(life, rel=0.15)
 
 
@@ -78,6 +82,7 @@ def test_the_peak_of_a_narrow_band_under_white_noise():
     top = {"top": lambda run: abs(run.traces[500:]).max()}
     run = dict(scheme=sewave.Trapezoid(), receivers=[[0.5]], outputs=top)
     sampled = sewave.monte_carlo(problem, 70.0, 3500, 512, **run).outputs["top"].mean()
+    print("peaks:", response.peak("u", 60.0), sampled)
     assert response.peak("u", 60.0) == pytest.approx(sampled, rel=0.05)
     with pytest.raises(ValueError, match="white noise makes infinite"):
         response.life("u", CURVE)

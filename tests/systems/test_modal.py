@@ -50,6 +50,7 @@ def test_the_transfer_function_of_a_damped_rod_is_the_exact_one(basis, tmp_path)
     for each in response, sewave.load(tmp_path / "rod.h5"):
         outside, gain = each.transfer(table)["g"][:, 0]
         assert np.isnan(outside)
+        print("transfer:", abs(gain), np.degrees(np.angle(gain)))
         assert abs(gain) == pytest.approx(32.346, rel=1e-3)
         assert np.degrees(np.angle(gain)) == pytest.approx(-23.06, abs=0.03)
     k = 2 * np.pi * 250 / np.sqrt(70e9 * (1 + 2j * np.pi * 250e-5) / 2700)
