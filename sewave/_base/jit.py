@@ -34,12 +34,31 @@ _FFCX = {"scalar_type": np.float64}
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     """Return `dolfinx.fem.form(form)`. Collective on the mesh's communicator."""
-    form = in_real_numbers(form)
+    form = _with_one_set_of_tags(in_real_numbers(form))
     mesh = form.ufl_domains()[0].ufl_cargo()
     with together(comm_of(mesh)), _compiling():  # one host of several may lack the compiler
         options = _warm(form)
     with _compiling():
         return dolfinx.fem.form(form, dtype=np.float64, jit_options=options, **jit_alone())
+
+
+def _with_one_set_of_tags(form: ufl.Form) -> ufl.Form:
+    """Renumber the sides of a form whose measures have different tags, which DOLFINx refuses."""
+    sides = [each for each in form.integrals_by_type("exterior_facet") if each.subdomain_data()]
+    if len({id(each.subdomain_data()) for each in sides}) < 2:
+        return form
+    integrals = [each for each in form.integrals() if not any(each is side for side in sides)]
+    facets: list[tuple[int, np.ndarray]] = []  # as pairs of a cell and its facet; they may overlap
+    for side in sides:
+        if side.subdomain_id() == "everywhere":
+            integrals.append(side.reconstruct(subdomain_data=facets))
+            continue
+        kind, tags = dolfinx.fem.IntegralType.exterior_facet, side.subdomain_data()
+        numbers = np.atleast_1d(side.subdomain_id()).tolist()
+        for _, found in dolfinx.fem.forms.get_integration_domains(kind, tags, numbers):
+            integrals.append(side.reconstruct(subdomain_id=len(facets), subdomain_data=facets))
+            facets.append((len(facets), found))
+    return ufl.Form(integrals)
 
 
 class Tabulator:

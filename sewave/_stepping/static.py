@@ -4,7 +4,6 @@ import numpy as np
 
 from sewave._base.checks import Array
 from sewave._linalg.vectors import Vector
-from sewave._model.expressions import depends_on
 from sewave._systems.inputs import Values
 from sewave._systems.modal.eigen import Eigensolver
 from sewave._systems.modal.linear import LinearSystem
@@ -25,7 +24,8 @@ class Equilibrium:
         if _is_loose(system):
             raise ValueError(
                 'u0="static" needs a body that is held, but this one can move with no strain, and '
-                "so has no one equilibrium: add a support or a Spring"
+                "so has no one equilibrium: add a support or a Spring. A nonlinear drift does not "
+                "count as one"
             )
         equation = system.equation
         self._weights = {"stiffness": 1.0}
@@ -58,8 +58,6 @@ class Equilibrium:
 
 def _is_loose(system: System) -> bool:
     equation = system.equation
-    if system.operators.nonlinearity and depends_on(equation.drift, [equation.u]):
-        return False  # the drift may hold it, and Newton's method will tell
     if isinstance(system, ModalSystem):
         return bool(system.projection.values[0] == 0)
     if system.constraint.size == 0:

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from problems import distance
 from problems.parts import G, brick, line
 
@@ -187,3 +188,37 @@ def test_a_spread_mesh_gives_the_serial_reactions_and_resumes(mpirun, tmp_path):
 def test_bad_input_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_attachments_on_several_sides_add_up_even_where_they_overlap(system):
+    mounts = [Spring("left", 300.0, 2.0), Spring("right", 200.0), Spring("right", 100.0, 2.0)]
+    masses = [Mass("left", 1.0), Mass("right", 1.0)]
+    rigid = sewave.Material(1e9, 1e9, 4.0)
+    problem = sewave.Problem(
+        brick([1, 1], [2, 2]),
+        rigid,
+        clamped=False,
+        attachments=mounts + masses,
+        v0=[1.0, 0.0],
+        **SYSTEMS[system] | ({"basis": Modal(count=3)} if system == "modal" else {}),
+    )
+    run = sewave.solve(problem, T=1.0, steps=500, scheme=sewave.Trapezoid(), receivers=[[0, 0]])
+    decay = 4.0 / (2 * 6.0)
+    omega = np.sqrt(600.0 / 6.0 - decay**2)
+    exact = np.exp(-decay * run.times) * np.sin(omega * run.times) / omega
+    assert distance(run.traces[:, 0, 0], exact) < 1e-3
+
+
+def test_a_static_start_on_a_nonlinear_bed_alone_is_refused():
+    bed = dict(clamped=False, drift=lambda u, t: 2 - u - u**3, u0="static")
+    problem = sewave.Problem(line(), sewave.Material(0, 1), scalar=True, **bed)
+    with pytest.raises(ValueError, match="nonlinear drift does not count"):
+        sewave.solve(problem, T=1.0, steps=2)
+
+
+def test_a_viscous_extra_stress_beside_a_moving_support_has_no_reaction():
+    terms = dict(supports={"left": lambda t: t**3}, extra_stress=lambda u, v, t: ufl.grad(v))
+    problem = sewave.Problem(line(), sewave.Material(0, 1), scalar=True, **terms)
+    with pytest.raises(ValueError, match="state it as rayleigh="):
+        sewave.solve(problem, T=1.0, steps=4, quantities={"root": Reaction("left")})
