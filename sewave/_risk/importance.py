@@ -47,8 +47,8 @@ class LinearValues:
     def __init__(self, runs: Runs) -> None:
         self._runs, limited = runs, runs.limited
         self._size = limited.layout.size
+        self._mean = runs.median
         with together(runs.sampler.comm):
-            self._mean = limited.ratios(np.zeros((1, self._size)))[..., 0]
             self._convolution = Convolution(limited, self._mean)
         self.mean, self.runs = self._mean.ravel(), 1 + self._convolution.runs
         self._rows: dict[int, Array] = {}

@@ -9,11 +9,15 @@ from sewave._risk.runs import Finding, Runs
 
 
 class Plain:
-    """The peaks of the samples 0, 1, 2 and so on."""
+    """The scores and the peaks of the samples 0, 1, 2 and so on."""
 
     def __init__(self, runs: Runs) -> None:
         self._runs = runs
-        self.peaks = np.zeros(0)
+        self.measures = np.zeros((0, 2))
+
+    @property
+    def peaks(self) -> Array:
+        return self.measures[:, 1]
 
     @property
     def failures(self) -> int:
@@ -28,7 +32,8 @@ class Plain:
         """Bring the samples up to `count`."""
         indices = np.arange(len(self.peaks), count)
         if len(indices):
-            self.peaks = np.r_[self.peaks, self._runs.measured("", indices, self._runs.independent)]
+            more = self._runs.measured("", indices, self._runs.independent)
+            self.measures = np.vstack([self.measures, more])
 
     def reach(self, tolerance: float, most: int) -> bool:
         """Add samples until the tolerance is met or there are `most`, and tell whether it is."""

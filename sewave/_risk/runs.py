@@ -39,6 +39,7 @@ class Runs:
 
     Attributes:
         count: The samples that were run or found so far.
+        median: The ratios, as (times, values), of the sample whose normals are all zero.
     """
 
     def __init__(
@@ -47,6 +48,8 @@ class Runs:
         self.sampler, self.limited, self._folder = sampler, limited, checkpoint
         self._identity = sampler.identify(limited.identity, checkpoint)
         self.count = 0
+        with together(sampler.comm):
+            self.median = limited.ratios(np.zeros((1, limited.layout.size)))[..., 0]
 
     def tally(self, stage: str, indices: np.ndarray, work: Work) -> Tally:
         """Return that of any work. The stage's name and an index must settle what the work does."""
@@ -64,16 +67,29 @@ class Runs:
         stage: str,
         indices: np.ndarray,
         normals: Callable[[np.ndarray], Array],
-        measure: Callable[[Array, np.ndarray], Array] = lambda ratios, _: peaks(ratios),
+        measure: Callable[[Array, np.ndarray], Array] | None = None,
     ) -> Array:
-        """Return a row for each of some rising indices, which `measure` takes from its ratios."""
+        """Return a row for each of some rising indices, which `measure` takes from its ratios.
+
+        By default that is a sample's score and its peak.
+        """
 
         def work(some: np.ndarray, tick: Callable[[], object]) -> Tally:
             ratios = self.limited.ratios(normals(some), some, tick)
-            return Tally.of(some, {}, {"measures": measure(ratios, some)})
+            rows = measure(ratios, some) if measure else np.c_[self._scores(ratios), peaks(ratios)]
+            return Tally.of(some, {}, {"measures": rows})
 
         self.count += len(indices)
         return self.tally(stage, indices, work).table("measures")[1]
+
+    def _scores(self, ratios: Array) -> Array:
+        """Return the largest share of a margin that each sample uses up. It fails above 1.
+
+        By its peak alone, a preloaded value would seem the nearest to failure in every sample, and
+        hide the others.
+        """
+        used = np.where(abs(self.median) < 1, abs(self.median), 0)[..., None]
+        return ((abs(ratios) - used) / (1 - used)).max(axis=(0, 1))
 
     def independent(self, indices: np.ndarray) -> Array:
         """Return the normals of the plain samples with these numbers."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import ufl
-from problems.parts import first_passage, line, one_mass, shaken_rod
+from problems.parts import brick, first_passage, line, one_mass, shaken_rod
 from scipy.special import ndtr
 
 import sewave
@@ -292,3 +292,30 @@ def test_bad_input_is_named(change, message):
     given = dict(problem=first_passage(0.0), T=1.0, steps=5, limits={"u": 1.0}, receivers=[[0.5]])
     with pytest.raises((TypeError, ValueError), match=message):
         sewave.failure_probability(**given | change)
+
+
+def test_a_preloaded_value_hides_no_other_way_to_fail():
+    level = sewave.RandomVariable(scipy.stats.norm())
+    other = sewave.RandomVariable(scipy.stats.norm())
+    problem = sewave.Problem(
+        brick([1, 1], [1, 1]),
+        sewave.Material(1, 1),
+        clamped=False,
+        drift=lambda u, t: [2 * (0.95 + 0.001 * level), 2 * other],
+    )
+    quantities = {"preloaded": lambda u, v, a: u[0], "free": lambda u, v, a: abs(u[1])}
+    risk = sewave.failure_probability(
+        problem,
+        1.0,
+        1,
+        {"preloaded": 1.0, "free": 6.0},
+        receivers=[[0.5, 0.5]],
+        quantities=quantities,
+        scheme=sewave.Trapezoid(),
+        tolerance=0.2,
+    )
+    assert risk.method == "subset simulation"
+    assert_near(risk, 2 * ndtr(-6.0))
+    factors, probabilities, errors = risk.curve
+    exact = 1 - (1 - 2 * ndtr(-6 * factors)) * ndtr((factors - 0.95) / 0.001)
+    assert (abs(probabilities - exact) < 4 * errors).all()
