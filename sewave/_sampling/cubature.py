@@ -34,6 +34,7 @@ _MOST_POINTS = 1000
 # Errors of the drift, as a share of the whole internal force: to fit to, to accept, and to warn of.
 _FITTED, _ACCEPTED, _DOUBTED = 5e-4, 3e-3, 1e-2
 _PILOTS, _LANES, _TIMES = 5, 4, 8  # the most pilot runs, their samples, and the states of each
+_PRELOAD = 3.0  # the largest steady deflection, in deviations of the motion about it
 _AMPLIFIED = 2.5  # so that the fit holds for the rare samples too
 
 
@@ -179,6 +180,9 @@ def with_cubature(stepper: Stepper) -> Cubature | None:
     engine, system = stepper.engine, stepper.engine.system
     if not isinstance(system, ModalSystem) or not system.nonlinear:
         return None
+    # A damping or a stiffness that varies can set a resonance's size with a force too small to fit.
+    if engine.equation.forcing_holds(engine.equation.v) or not system.operators.has_fixed_slope:
+        return None
     try:
         cubature = Cubature(system)
     except (Unsupported, ValueError):  # the latter if NumPy cannot evaluate the drift
@@ -191,10 +195,11 @@ def with_cubature(stepper: Stepper) -> Cubature | None:
         assert isinstance(pilot.engine.system, ModalSystem)
         pilot.engine.system.cubature = cubature
         for _ in range(_PILOTS):
-            met, finished = _pilot_states(
-                pilot, Batch(T, stepper.steps, engine.equation.modes, 0, range(_LANES))
-            )
+            batch = Batch(T, stepper.steps, engine.equation.modes, 0, range(_LANES))
+            met, finished, preloaded = _pilot_states(pilot, batch)
             if finished and states and max(map(cubature.error, met)) <= _ACCEPTED:
+                if preloaded:  # then the errors are small only beside the preload
+                    break
                 system.cubature = cubature
                 return cubature
             states += met
@@ -203,19 +208,30 @@ def with_cubature(stepper: Stepper) -> Cubature | None:
     return None
 
 
-def _pilot_states(pilot: Stepper, batch: Batch) -> tuple[list[Values], bool]:
-    """Return each lane's largest state in each part of a run, as it is and amplified."""
+def _pilot_states(pilot: Stepper, batch: Batch) -> tuple[list[Values], bool, bool]:
+    """Return each lane's largest state in each part of a run, as it is and amplified.
+
+    Also tell whether the run finished, and whether its later half is mostly a steady deflection.
+    """
+    system, late = pilot.engine.system, []
+    assert isinstance(system, ModalSystem)
     largest: dict[tuple[int, int], tuple[float, Values]] = {}
     finished = False
     with suppress(SolverError):
         for step, state in enumerate(pilot.run(batch)):
+            if 2 * step >= pilot.steps:
+                late.append(state.u)
             for lane, size in enumerate(state.energies()[1]):
                 key = step * _TIMES // (pilot.steps + 1), lane
                 if key not in largest or size > largest[key][0]:
                     largest[key] = size, state.values
         finished = True
-    pairs = largest.items()
-    return [_of_lane(v, lane, k) for (_, lane), (_, v) in pairs for k in (1, _AMPLIFIED)], finished
+    met = [_of_lane(v, lane, k) for (_, lane), (_, v) in largest.items() for k in (1, _AMPLIFIED)]
+    if not finished:
+        return met, False, False
+    stiffness = abs(np.diag(system.matrices[system.elastic]))
+    steady = stiffness @ np.mean(late, axis=(0, 2)) ** 2
+    return met, True, bool(steady > _PRELOAD**2 * (stiffness @ np.var(late, axis=(0, 2))))
 
 
 def _of_lane(values: Values, lane: int, factor: float = 1.0) -> Values:

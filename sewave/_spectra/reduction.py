@@ -32,7 +32,7 @@ class Reduced:
 
     Args:
         followers: The static motion with each pattern of the supports, about which it vibrates.
-        modal_damping: What adds to the damping of each vector of the basis.
+        modal_damping: What adds to the damping matrix of the basis.
     """
 
     def __init__(
@@ -189,7 +189,7 @@ class Reduced:
         basis, solids = self.basis, self._equation.medium.solids
         damping, *moduli = (basis.inner(basis.products[n]) for n in ["damping", *self._names[3:]])
         if self._modal_damping is not None:
-            damping += np.diag(self._modal_damping)
+            damping += self._modal_damping
         self.oscillators: Oscillators | Relaxing = (
             Relaxing(basis.values, damping, solids, moduli)
             if solids

@@ -7,6 +7,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from scipy.sparse import csr_matrix
+from ufl.core.expr import Expr
 
 from sewave._base.checks import Array
 from sewave._base.jit import compile_form
@@ -44,22 +45,28 @@ class Loads:
         self.mixed: list[Assembler] = []
         self.internal: ufl.Form | None = None
 
-        body = equation.body_load
+        self._vectors: list[csr_matrix] = []  # each a row of the local nodes
+        self._entries: list[Entry] = []
+
+        psi, body = vector_of(ufl.TestFunction(equation.space)), equation.body_load
         if equation.forcing_holds(equation.u, equation.v):
             self.internal, body = body, ufl.Form([])
-        if self.internal is not None and split:
+        if split:
             blank = new_function(equation.space)  # UFL has no gradient of a literal zero
-            body = ufl.replace(self.internal, {equation.u: blank, equation.v: blank})
-            self.internal -= body
+            at_rest = {equation.u: blank, equation.v: blank}
+            if self.internal is not None:
+                self.internal -= ufl.replace(self.internal, at_rest)
+            body = ufl.inner(ufl.replace(equation.drift, at_rest), psi) * equation.dx
+            if equation.extra_stress is not None:
+                stress = ufl.replace(equation.extra_stress, at_rest)
+                self._add_integral(-stress, ufl.grad(psi), equation.dx)
         if not is_zero(body):
             self._add_body(body, assembly.compiled or split)
 
-        self._vectors: list[csr_matrix] = []  # each a row of the local nodes
-        self._entries: list[Entry] = []
         self._add_points([load for load in equation.loads if isinstance(load, PointSource)])
         for load in equation.loads:
             if isinstance(load, Traction):
-                self._add_traction(load)
+                self._add_integral(load.value, psi, equation.ds(load.where))
             elif not isinstance(load, PointSource):
                 raise NotImplementedError(f"no system knows the load {type(load).__name__}")
         if self._entries:
@@ -116,24 +123,25 @@ class Loads:
                     for i in np.flatnonzero(strengths).tolist():
                         self._entries.append(Entry(first + k, i, factors[k], strengths[i]))
 
-    def _add_traction(self, traction: Traction) -> None:
+    def _add_integral(self, value: Expr, test: Expr, measure: ufl.Measure) -> None:
+        """Add a traction times psi, or a stress times grad psi."""
         assembly, layout = self._assembly, self._layout
-        psi = vector_of(ufl.TestFunction(layout.space))
-        ds = assembly.operators.equation.ds(traction.where)
-        products = separate(scalars_of(traction.value), assembly.kinds)
+        products = separate(scalars_of(value), assembly.kinds)
         if products is None:
-            self.mixed.append(assembly.by_dolfinx([ufl.inner(traction.value, psi) * ds]))
+            self.mixed.append(assembly.by_dolfinx([ufl.inner(value, test) * measure]))
             return
         for key in dict.fromkeys(key for terms in products for key in terms):
-            in_space = ufl.as_vector([terms.get(key, 0) for terms in products])
+            scalars = np.fromiter((terms.get(key, 0) for terms in products), dtype=object)
+            in_space = ufl.as_tensor(scalars.reshape(value.ufl_shape).tolist())
             if is_zero(key[0]) or is_zero(in_space):
                 continue
-            load = layout.ghosted(layout.assembled(compile_form(ufl.inner(in_space, psi) * ds)))
+            form = compile_form(ufl.inner(in_space, test) * measure)
+            load = layout.ghosted(layout.assembled(form))
             load[layout.rows :] = 0.0  # the owners have the whole already
             first = self._keep(csr_matrix(load.reshape(-1, layout.components).T))
-            for i, terms in enumerate(products):
-                if key in terms:
-                    self._entries.append(Entry(first + i, i, Factor(*key)))
+            loaded = np.reshape([key in terms for terms in products], (layout.components, -1))
+            for i in np.flatnonzero(loaded.any(axis=1)).tolist():
+                self._entries.append(Entry(first + i, i, Factor(*key)))
 
     def _keep(self, vectors: csr_matrix) -> int:
         """Take in some rows of nodal vectors, and return the number of the first."""

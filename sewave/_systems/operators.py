@@ -124,6 +124,13 @@ class Operators:
         """Return the mean size of a matrix's diagonal entries."""
         return mean_diagonal(self.matrix(name), self.layout)
 
+    @property
+    def has_fixed_slope(self) -> bool:
+        """Whether the drift's derivative in u is the same at all times and in all samples."""
+        equation, slope = self.equation, self.form("jacobian")
+        changing = [*equation.clock.symbols, *(each.symbol for each in equation.fields)]
+        return slope is None or not depends_on(slope, changing)
+
     @cached_property
     def nonlinearity(self) -> str | None:
         """Why the body load is not a load plus a fixed symmetric matrix times u, if it is not."""

@@ -326,3 +326,66 @@ def test_a_cubature_that_a_run_outgrows_is_reported():
     with pytest.warns(RuntimeWarning) as caught:
         sewave.monte_carlo(problem, 1.0, 20, 256)
     assert any("integrated at a few points" in str(each.message) for each in caught)
+
+
+def rod(cells=10, **terms):
+    return sewave.Problem(line(1.0, cells), sewave.Material(0, 1), scalar=True, **terms)
+
+
+def test_a_thermal_stress_has_its_static_shape():
+    heat = dict(extra_stress=lambda u, t: ufl.as_vector([-1 - t / 1e3]), u0="static")
+    problem = rod(clamped="left", basis=Modal(count=1), **heat)
+    run = sewave.solve(problem, T=1.0, steps=10, receivers=[[0.3], [1.0]])
+    assert run.traces[0, :, 0] == pytest.approx([0.3, 1.0], rel=1e-6)
+
+
+def test_a_strong_dashpot_has_its_static_shape():
+    signal = sewave.RandomSignal([(0.1, 1.0), (0.6, 1.0)])
+    terms = dict(drift=lambda u, t: signal(t), attachments=[sewave.Spring(0.6, 0.0, 20.0)])
+    root = {"quantities": {"root": sewave.Reaction("left")}}
+    full, modal = (
+        sewave.stationary_response(rod(20, clamped="left", basis=basis, **terms), **root).rms
+        for basis in (None, Modal(up_to=1.5))
+    )
+    assert modal["root"] == pytest.approx(full["root"], rel=0.01)
+
+
+def test_the_reaction_carries_a_load_that_travels():
+    domain = line(1.0, 40)
+    x = ufl.SpatialCoordinate(domain.mesh)[0]
+    problem = sewave.Problem(
+        domain,
+        sewave.Material(0, 1),
+        scalar=True,
+        clamped="left",
+        drift=lambda u, t: ufl.exp(-(((x - 0.2 - t / 100) / 0.05) ** 2)),
+        u0="static",
+        basis=Modal(count=2),
+    )
+    run = sewave.solve(problem, T=1.0, steps=10, quantities={"root": sewave.Reaction("left")})
+    assert run.quantities["root"][0] == pytest.approx(-0.05 * np.sqrt(np.pi), rel=1e-4)
+
+
+def test_modal_damping_counts_the_slope_of_a_nonlinear_drift():
+    bed = dict(drift=lambda u, t: -100 * u - 1e-6 * u**3, v0=10.0)
+    problem = rod(clamped=False, basis=Modal(count=2, damping=0.05), **bed)
+    run = sewave.solve(problem, T=3.0, steps=3000, receivers=[[1.0]])
+    omega = 10 * np.sqrt(1 - 0.05**2)
+    exact = 10 / omega * np.exp(-0.5 * run.times) * np.sin(omega * run.times)
+    assert distance(run.traces[:, 0, 0], exact) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        dict(drift=lambda u, v, t: -0.05 * v**3, v0=lambda x: np.sin(np.pi * x[0] / 2)),
+        dict(drift=lambda u, t: 100 + ufl.sin(t) - 1e-6 * u**3, u0="static"),
+    ],
+    ids=["drag", "preload"],
+)
+def test_a_cubature_loses_no_force_that_is_small_beside_the_elastic_one(terms):
+    problem = rod(700, clamped="left", basis=Modal(count=4), **terms)
+    run = dict(T=20.0, steps=200, scheme=sewave.Trapezoid(), receivers=[[1.0]])
+    sampled = sewave.monte_carlo(problem, samples=2, **run).traces.mean
+    exact = sewave.solve(problem, **run).traces
+    assert abs(sampled - exact).max() < 1e-4 * exact.std()

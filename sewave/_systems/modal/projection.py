@@ -36,7 +36,7 @@ class Projection:
         values: The squared angular frequencies of the basis.
         modes: How many of them are true modes.
         cut_off: The frequency in Hz up to which the basis has every mode.
-        damping: The modal damping of each vector of the basis, which `matrices` holds too.
+        damping: The matrix of the modal damping, which `matrices` holds too.
         matrices: Dense, by name. "stiffness" holds a linear drift, and "elastic" does not.
     """
 
@@ -95,6 +95,8 @@ def _project(operators: Operators) -> Projection:
         # Relative to its followers, the body feels a moving support as their inertia and damping.
         felt_as = ["mass", "damping", *equation.relaxations]
         felt = [system.apply(name, followers) for name in felt_as if name in equation.matrices]
+        if "dashpots" in equation.matrices:  # whose forces act on the body as loads do
+            felt.append(system.apply("dashpots", basis.vectors))
         patterns = [system.constraint.restrict(each) for each in _patterns(operators)]
         basis.add_static(solver, np.hstack([*patterns, *felt]))
 
@@ -107,14 +109,26 @@ def _project(operators: Operators) -> Projection:
     if system.springs is not None:
         springs = system.inner(shapes, system.multiply("jacobian", shapes))
         matrices["elastic"] = matrices["stiffness"] + springs
-    omega, damping = np.sqrt(basis.values), np.zeros(size)
-    elastic = omega[omega > 0]
-    damping[omega > 0] = 2 * elastic * damping_ratios(equation.basis, elastic / (2 * np.pi))
+    damping = _modal_damping(equation.basis, system, basis)
     if damping.any():
-        matrices["damping"][:size, :size] += np.diag(damping)
+        matrices["damping"][:size, :size] += damping
     if size == system.size:
         cut_off = math.inf
     return Projection(shapes, basis.values, count, cut_off, damping, matrices)
+
+
+def _modal_damping(modal: Modal, system: LinearSystem, basis: Basis) -> Array:
+    """Return the matrix that gives each mode of small motions its ratio."""
+    operators, values, turn = system.operators, basis.values, np.eye(len(basis.values))
+    # The basis leaves out a nonlinear drift, whose slope at rest may be much of the stiffness.
+    if modal.damping and operators.nonlinearity and operators.has_fixed_slope:
+        slope = basis.inner(system.apply("jacobian", basis.vectors))
+        if slope.any() and np.isfinite(slope).all():
+            values, turn = np.linalg.eigh(np.diag(values) - (slope + slope.T) / 2)
+    omega, rates = np.sqrt(abs(values)), np.zeros(len(values))
+    elastic = omega[omega > 0]
+    rates[omega > 0] = 2 * elastic * damping_ratios(modal, elastic / (2 * np.pi))
+    return turn * rates @ turn.T
 
 
 def _check_fit(operators: Operators) -> None:

@@ -23,6 +23,7 @@ from sewave._systems.chord import Chord
 from sewave._systems.inputs import Values
 from sewave._systems.loads import Loads, projected
 from sewave._systems.modal.basis import followed
+from sewave._systems.modal.eigen import Eigensolver
 from sewave._systems.modal.linear import LinearSystem
 from sewave._systems.modal.newton import DenseNewton
 from sewave._systems.modal.projection import Projection
@@ -132,6 +133,9 @@ class ModalSystem(System):
         # On the mesh, only the motion of the held rows matters. Here, letting the modes follow
         # makes the error one of second order, and the modal damping a force within the body.
         linear, basis = LinearSystem(self.operators), self.shapes[:, : self.size]
+        if self.loads.mixed or self.nonlinear:  # the basis lacks the static response to these
+            with Eigensolver(linear) as solver:
+                motions = motions - solver.static(linear.apply("stiffness", motions))
         tests = followed(linear, basis, self.projection.values, motions)
         rows = {
             n: linear.inner(linear.multiply(n, tests), self.shapes) for n in self.equation.matrices
