@@ -99,11 +99,17 @@ class Solids:
 
     to K u. Each K_j is a stiffness with moduli of its own. They cost a product each, so there are
     as few as will do: one if all Qs are the same, and seldom more than two.
+
+    Attributes:
+        band: Where they were fitted, in Hz.
+        dispersion: The largest share by which a modulus in its band differs from the material's.
     """
 
     rates: Array
     instant: Array
     mixing: Array
+    band: tuple[float, float]
+    dispersion: float
 
     def factors(self, omega: np.ndarray) -> np.ndarray:
         """Return the complex factor of each K_j in harmonic motion, as (j, frequencies)."""
@@ -116,6 +122,7 @@ def fit(attenuations: Sequence[Attenuation | None]) -> tuple[Solids, Array]:
     band = common_band([each for each in attenuations if each])
     rates = _rates(band)
     table = np.zeros((len(attenuations), 2, 1 + len(rates)))
+    dispersion = 0.0
     for rows, attenuation in zip(table, attenuations, strict=True):
         if attenuation is None:
             continue
@@ -125,6 +132,8 @@ def fit(attenuations: Sequence[Attenuation | None]) -> tuple[Solids, Array]:
             # The phase speed is 1 / Re sqrt(density / M), and must be the given one at `at`.
             unrelaxed = (_modulus(rates, weights, at)[0] ** -0.5).real ** 2
             row[:] = [unrelaxed - 1, *(unrelaxed * weights)]
+            moduli = unrelaxed * _modulus(rates, weights, _frequencies(attenuation.band))
+            dispersion = max(dispersion, abs(abs(moduli) - 1).max())
     lossy = table[table.any(axis=2)]
     units = lossy / np.linalg.norm(lossy, axis=1, keepdims=True)
     directions = np.linalg.svd(units)[2]
@@ -133,7 +142,7 @@ def fit(attenuations: Sequence[Attenuation | None]) -> tuple[Solids, Array]:
         if abs(units - units @ kept.T @ kept).max() <= _NEGLIGIBLE:
             break
     kept = kept * np.sign(kept[:, :1] + 1e-300)  # the same signs with any LAPACK
-    return Solids(rates, kept[:, 0], kept[:, 1:]), table @ kept.T
+    return Solids(rates, kept[:, 0], kept[:, 1:], band, dispersion), table @ kept.T
 
 
 def _frequencies(band: tuple[float, float]) -> Array:

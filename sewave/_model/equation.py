@@ -395,6 +395,12 @@ class Equation:
                 "the acceleration is infinite at the kinks of a Signal that moves a support: pass "
                 "the record of its acceleration as base_acceleration="
             )
+        viscous = self.extra_stress is not None and depends_on(self.extra_stress, [self.v])
+        if viscous and any(depends_on(value, self.clock.symbols) for value in self.prescribed):
+            raise ValueError(
+                "beside a support that moves, an extra_stress in v would turn the error of v into "
+                "a large acceleration: state it as rayleigh=, or the motion as base_acceleration="
+            )
 
     def at_degree(self, degree: int) -> "Equation":
         """Return the same equation with elements of another degree. Collective."""

@@ -86,7 +86,7 @@ class Problem(Summarised):
         v0: The initial velocity, likewise.
         projection: How the data enter the space: "ritz" (the paper's: Ritz for u0, L2 for v0),
             "l2" or "interpolate". With "ritz" and no u0, a body whose supports start displaced
-            starts in static equilibrium with them.
+            starts in equilibrium with them by its elastic stiffness alone; "static" counts all.
         degree: Of the Lagrange elements.
         quadrature_degree: For F, G, tractions and initial data; by default max(4, 2 degree).
         clamped: The boundaries and points where u = 0. `True` is all of the boundary that no other
@@ -243,8 +243,8 @@ class Problem(Summarised):
     def stress(self, u: Expr) -> Expr:
         """Return the stress of a displacement, as UFL: d x d, or a vector if u is a scalar.
 
-        It includes any `extra_stress`. In a random medium, use it in `quantities` or on the u of a
-        `solve`, which know the sample.
+        It includes any `extra_stress`, but no viscous stress and no memory of an `Attenuation`. In
+        a random medium, use it in `quantities` or on the u of a `solve`, which know the sample.
         """
         return in_own_medium(whole_stress(self._equation, u), u, self._equation)
 
@@ -253,6 +253,7 @@ class Problem(Summarised):
 
         With `signed` it is negative in compression, as counting fatigue cycles needs. The sign is
         that of the trace of `stress(u)` or, in nearly pure shear, that of the largest shear.
+        Beside a steady stress in another direction, count the component that varies instead.
         """
         stress = whole_stress(self._equation, u)
         if self._equation.extra_stress is not None and u.ufl_shape:

@@ -13,12 +13,20 @@ from sewave._model.expressions import depends_on, terminals
 from sewave._noise.variable import Law
 
 _SAMPLES: weakref.WeakKeyDictionary[fem.Function, dict[Expr, Expr]] = weakref.WeakKeyDictionary()
+_DISPERSED = 0.05  # share by which a modulus may change over a band of attenuation, unwarned
 _SHEARED = 0.1  # a trace below this share of the von Mises stress may be the mesh's error
 
 
 def whole_stress(equation: Equation, u: Expr) -> Expr:
     """Return the linear stress plus the extra one."""
     linear, extra = equation.medium.stress(u), equation.extra_stress
+    solids = equation.medium.solids
+    if solids and solids.dispersion > _DISPERSED:
+        warn_of_input(
+            "the stress takes the moduli that the Attenuation has at its frequency `at`, and in "
+            f"its band they differ by up to {solids.dispersion:.0%}: narrow the band about the "
+            "response, and put `at` there"
+        )
     if extra is None:
         return linear
     variables = {each.law: each.symbol for each in equation.fields}

@@ -83,6 +83,8 @@ class _Walk:
                 return self.of(part.func)
             case type():
                 return self._class(part)
+            case np.ufunc() if not part.__name__.endswith("(vectorized)"):  # which wraps Python
+                return part.__name__
         # Anything else is what pickle would rebuild it from: a name, or a recipe.
         recipe = part.__reduce_ex__(4)
         if isinstance(recipe, str):

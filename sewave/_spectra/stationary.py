@@ -25,7 +25,7 @@ from sewave._spectra.outputs import Outputs, real_parts
 from sewave._spectra.reduction import MARGIN, Reduced, level
 from sewave._spectra.response import MomentFields, StationaryResponse, Transfer, marks_of
 from sewave._spectra.white import WhiteSum, sum_white_noise, summed
-from sewave._stepping.bands import warn_of_cut_off
+from sewave._stepping.bands import warn_of_cut_off, warn_of_signals_outside
 from sewave._systems.modal.eigen import Eigensolver
 from sewave._systems.modal.linear import LinearSystem, require_linear
 from sewave._systems.modal.projection import Projection, projection_of
@@ -85,6 +85,7 @@ def stationary_response(
     snapshot = Snapshot(equation_of(problem))
     equation = snapshot.equation
     check_stationary(equation)
+    warn_of_signals_outside(equation)
     operators = Operators(equation)
     require_linear(operators, ADVICE)
     system, loads = LinearSystem(operators), random_loads(operators)

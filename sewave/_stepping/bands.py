@@ -1,4 +1,4 @@
-"""Warnings for loads whose band the step, the mesh, a modal basis or a layer does not suit."""
+"""Warnings for loads whose band does not suit the step, mesh, basis, layer or attenuation."""
 
 import functools
 import math
@@ -34,6 +34,7 @@ _FINE = 20_000  # times, at least, at which an amplitude is compared with what t
 _SKIPPED = 0.3  # share of its area that they may miss: a sine's at a little over 3 steps a period
 _MODAL_STEPS = 4  # to a period, where a load that is linear in each step has lost a fifth
 _THINNEST = 0.5  # layer, in wavelengths at the peak frequency
+_BULK = 0.4, 0.9  # shares of a load's energy, whose frequencies an attenuation's band must hold
 _ENERGY = 0.99  # the share of a wavelet's energy that lies below its highest frequency
 _LEAST_NODES = {1: 10.0, 2: 6.0, 3: 4.5}  # to a wavelength at that frequency, by degree
 _LEAST_AT_HIGH_DEGREE = 3.8
@@ -44,6 +45,9 @@ def warn_of_bands(engine: Engine, times: Array) -> None:
     equation, inputs = engine.equation, engine.operators.inputs
     _warn_if_outside(inputs, times)
     too_long = _warn_of_signals(inputs, times) or _warn_if_skipped(equation, times)
+    if equation.medium.solids:
+        _warn_of_pulses_outside(equation, inputs, times)
+        warn_of_signals_outside(equation)
     if isinstance(engine.system, ModalSystem):
         _warn_of_basis(engine.system, times, too_long)
         return
@@ -161,6 +165,39 @@ def warn_of_cut_off(cut_off: float, highest: float) -> None:
         )
 
 
+def _warn_of_pulses_outside(equation: Equation, inputs: Inputs, times: Array) -> None:
+    amplitudes = [function(times) for _, function in _some(list(_in_time(equation)))]
+    for use in equation.clock.signals:
+        if isinstance(use.signal, Signal):
+            amplitudes.append(use.signal.evaluate(inputs.arguments(use, times)))
+    for amplitude in amplitudes:
+        if np.ptp(amplitude) and not _stays(amplitude):  # or else the body picks the frequencies
+            change = amplitude - amplitude[0]
+            _warn_if_lossless(equation, *(_highest_frequency(change, times[1], s) for s in _BULK))
+
+
+def warn_of_signals_outside(equation: Equation) -> None:
+    """Warn if a random signal has much of its power outside the band of an attenuation."""
+    for use in equation.clock.signals:
+        if equation.medium.solids and isinstance(use.signal, RandomSignal):
+            frequencies = np.linspace(*use.signal.band, _FINE)
+            power = np.cumsum(use.signal.psd(frequencies))
+            _warn_if_lossless(
+                equation, *np.interp(np.multiply(_BULK, power[-1]), power, frequencies)
+            )
+
+
+def _warn_if_lossless(equation: Equation, first: float, last: float) -> None:
+    """Warn unless the band of the attenuation holds these frequencies of a load."""
+    assert equation.medium.solids
+    low, high = equation.medium.solids.band
+    if first < low or high < last:
+        warn_of_run(
+            f"a load has much of its energy near {first if first < low else last:.3g} Hz, outside "
+            f"the Attenuation's band of {low:g} to {high:g} Hz, where the loss fades: widen it"
+        )
+
+
 def _warn_if_thin(equation: Equation, amplitudes: list[Array], tau: float) -> None:
     """A layer holds the edge for waves that are much longer than it is thick."""
     assert equation.layer is not None
@@ -206,8 +243,11 @@ def _radiated(source: PointSource, inputs: Inputs, times: Array) -> Array:
         values = {symbol: draw.history(symbol).ravel() for symbol in symbols}
         amplitude = np.broadcast_to(evaluate(scalars_of(source.amplitude), values)[0], times.shape)
     # A moment that rises and stays on has its energy near 0 Hz, but sends out its rate.
-    stays = abs(amplitude[-1] - amplitude[0]) > 0.5 * np.ptp(amplitude)
-    return np.gradient(amplitude) if stays and source.strength.ndim == 2 else amplitude
+    return np.gradient(amplitude) if _stays(amplitude) and source.strength.ndim == 2 else amplitude
+
+
+def _stays(amplitude: Array) -> bool:
+    return bool(abs(amplitude[-1] - amplitude[0]) > 0.5 * np.ptp(amplitude))
 
 
 def _peak_frequency(amplitude: Array, tau: float) -> float:

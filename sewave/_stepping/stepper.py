@@ -18,6 +18,7 @@ from sewave._stepping.correction import CorrectionWatch
 from sewave._stepping.engine import Engine
 from sewave._stepping.exponential_step import ExponentialStep
 from sewave._stepping.memory import Memory
+from sewave._stepping.precision import PrecisionWatch
 from sewave._stepping.recipe_step import RecipeStep
 from sewave._stepping.stability import StepLimit
 from sewave._stepping.state import State
@@ -52,6 +53,7 @@ class Stepper:
         self.times = np.linspace(0.0, T, steps + 1)
         equation, system = engine.equation, engine.system
         self._memory = Memory(system, self.tau) if equation.medium.solids else None
+        self._precision = PrecisionWatch(self.tau, self.steps) if engine.single else None
         self._first, self._later = self._advances()
         self._limit = StepLimit(engine)
         self._limit.check(self.times)
@@ -97,6 +99,8 @@ class Stepper:
                     raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
                 if self.watch and step == self.steps:
                     self.watch.warn()
+                if self._precision:
+                    self._precision.see(new, step)
                 now.memory = ()  # which only the step from it needs
                 old, now = now, new
                 yield now

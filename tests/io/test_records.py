@@ -313,3 +313,10 @@ def test_any_dialect_gives_back_what_was_written(read, values, marks, encoding, 
     rows = [f"{k / 4}{delimiter}{v!r}".replace(".", decimal) for k, v in enumerate(values)]
     record = read(newline.join([f"time{delimiter}a (m/s²)", *rows]), encoding)
     assert record.values.tolist() == values and record.times[-1] == (len(values) - 1) / 4
+
+
+def test_whole_times_with_no_unit_draw_a_warning(read):
+    rows = "".join(f"{10 * k},{k % 7 / 10}\n" for k in range(200))
+    with pytest.warns(UserWarning, match="may count milliseconds"):
+        read("timestamp,acc (g)\n" + rows)
+    assert read("timestamp (ms),acc (g)\n" + rows).times[-1] == pytest.approx(1.99)

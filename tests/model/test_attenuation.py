@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.special
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hypothesis import given
 from hypothesis import strategies as st
@@ -258,3 +259,26 @@ def test_every_constructor_takes_it():
 def test_bad_input_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def lossy_rod(loss, **terms):
+    material = sewave.Material(0, 1e6, attenuation=loss)
+    return sewave.Problem(line(100.0), material, scalar=True, clamped="left", **terms)
+
+
+@pytest.mark.parametrize("band", [(0.01, 1), (100, 1000)])
+def test_a_load_outside_the_band_draws_a_warning(band):
+    loss, signal = Attenuation(20, band), sewave.RandomSignal([(5, 1.0), (20, 1.0)])
+    with pytest.warns(RuntimeWarning, match="outside the Attenuation's band"):
+        sewave.solve(lossy_rod(loss, tractions={"right": PULSE}), T=0.4, steps=200)
+    with pytest.warns(RuntimeWarning, match="outside the Attenuation's band"):
+        sewave.stationary_response(lossy_rod(loss, tractions={"right": signal}))
+
+
+def test_a_stress_says_how_far_its_moduli_may_be_off():
+    narrow, wide = (lossy_rod(Attenuation(10, band)) for band in [(7, 14), (1, 100)])
+    u = fem.Function(narrow.space)
+    narrow.stress(u)
+    # By Kjartansson's law, a decade changes the modulus by 10 ** (2 arctan(1 / Q) / pi) - 1.
+    with pytest.warns(UserWarning, match="differ by up to 1[5-7]%"):
+        wide.stress(u)

@@ -169,3 +169,10 @@ def test_ranks_give_the_samples_in_order_and_fail_together(mpirun, tmp_path):
         """,
         cwd=tmp_path,
     )
+
+
+def test_a_fingerprint_tells_numpys_functions_apart():
+    def through(function):
+        return fingerprint(lambda run: function(run.energy), "the output")
+
+    assert through(np.sqrt) == through(np.sqrt) != through(np.exp)

@@ -233,3 +233,19 @@ def test_a_sudden_load_draws_none_and_a_signal_outside_the_run_does():
     sewave.solve(pulled(lambda t: ufl.conditional(t > 0.33, 1, 0)), T=1.0, steps=10)
     with pytest.warns(RuntimeWarning, match="runs from t = 1700000000 .* where it is zero"):
         sewave.solve(pulled(sewave.Signal(1.7e9 + np.arange(9), np.ones(9))), T=1.0, steps=10)
+
+
+def test_single_precision_says_what_it_cannot_hold():
+    def run(force, T=1.0, **terms):
+        pulse = sewave.PointForce(1.0, force, sewave.Ricker(2.0))
+        terms |= dict(scalar=True, degree=4, spectral=True, clamped="left", forces=[pulse])
+        problem = sewave.Problem(line(), sewave.Material(0, 1), **terms)
+        sewave.solve(problem, T=T, steps=100, scheme=LW, precision="single")
+
+    run(1e-15)
+    with pytest.warns(RuntimeWarning, match="cannot hold displacements below"):
+        run(1e-28)
+    with pytest.warns(RuntimeWarning, match="may be mostly round-off"):
+        run(1e-3, drift=lambda u, t: 10.0, u0="static")
+    with pytest.raises(ValueError, match="cannot hold the powers of a step"):
+        run(1.0, T=1e-8)

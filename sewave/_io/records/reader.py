@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sewave._base.checks import Array, integer, one_of, positive
+from sewave._base.errors import warn_of_input
 from sewave._io.records.clocks import from_zero, is_clock, stamp_seconds, unix_tick
 from sewave._io.records.delimited import Table, read_table, text_lines
 from sewave._io.records.strong_motion import Series, read_strong_motion
@@ -25,6 +26,7 @@ from sewave._noise.signals import Signal
 
 _TIME = re.compile(r"(?<![^\W_])(time|zeit|temps|tiempo|tempo|tijd|tid|czas)|^t(?![^\W_])", re.I)
 _HEAD_THEM = "head them 'time (s)', or likewise with ms, µs, min or h"
+_MANY_ROWS = 50  # more than a table that was typed in whole seconds is likely to have
 _UNITS = "such as 'g', 'm/s^2' or 'cm/s^2', or a number to multiply the values by"
 
 
@@ -183,6 +185,11 @@ def _seconds(table: Table, clock: int, times: Array, unit: str | None, is_named:
     if tick is None:
         raise ValueError(f"its times have the unknown units {unit!r}: {_HEAD_THEM}")
     if not is_clock(times, tick):
+        if unit is None and is_whole and len(times) >= _MANY_ROWS:
+            warn_of_input(
+                f"the times under {heading!r} are whole numbers with no unit, and are taken as "
+                f"seconds, though a logger may count milliseconds: {_HEAD_THEM}"
+            )
         return times * tick
     # With no unit, only Unix seconds are sure. Whole numbers may count milliseconds since the
     # logger was switched on, and tiny steps may be a spreadsheet's days.
