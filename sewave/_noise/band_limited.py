@@ -28,7 +28,7 @@ _MOST_SITES = 2**27  # of one lattice on one rank
 # By dimension:
 _SITES_PER_WAVE = {1: 8, 2: 4, 3: 3}  # the spline's images then have under 0.4 % of its power
 _GRID = {1: 1024, 2: 384, 3: 128}  # wavenumbers along each axis, from which a filter is made
-_NEGLIGIBLE = {1: 1e-8, 2: 1e-6, 3: 1e-4}  # share of a filter's energy cut off along each axis
+_NEGLIGIBLE = {1: 1e-8, 2: 1e-6, 3: 1e-5}  # share of a filter's energy cut off along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,11 @@ def _ring(kernel: Stationary, dim: int, highest: float, inner: float, outer: flo
     spline_gain = math.prod(np.sinc(axis) ** 4 for axis in turns)
     orthant = scipy.fft.idctn(np.sqrt(level * density(kernel, dim, q) * share) / spline_gain, 1)
 
-    kept = []
+    # The first ring holds the longest waves, whose gain is the plain sum of all its taps.
+    negligible, kept = _NEGLIGIBLE[dim] / (1 if inner else 100), []
     for axis in range(dim):
         energy = (np.moveaxis(orthant, axis, 0).reshape(half + 1, -1) ** 2).sum(axis=1).cumsum()
-        radius = min(int(np.searchsorted(energy, (1 - _NEGLIGIBLE[dim]) * energy[-1])), half - 1)
+        radius = min(int(np.searchsorted(energy, (1 - negligible) * energy[-1])), half - 1)
         kept.append(np.abs(np.arange(-radius, radius + 1)))
     return Ring(spacing, orthant[np.ix_(*kept)])
 

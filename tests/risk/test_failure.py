@@ -54,7 +54,7 @@ def test_a_duffing_oscillator_takes_subset_simulation():
 @pytest.mark.slow
 @pytest.mark.parametrize(("b", "expected", "error"), [(3.5, 4.21e-4, 0.01), (4.0, 4.95e-6, 0.1)])
 def test_and_has_its_other_references(b, expected, error):
-    assert_near(passage(0.1, b), expected, error)
+    assert_near(passage(0.1, b, tolerance=0.2), expected, error)
 
 
 def kicked(*levels):
@@ -111,15 +111,15 @@ def mixed(moving=False, comm=MPI.COMM_SELF, **options):
     domain = line(cells=4, comm=comm)
     x, signal = ufl.SpatialCoordinate(domain.mesh)[0], sewave.RandomSignal([(0.2, 2.0), (1.0, 2.0)])
     field = sewave.RandomField(domain, sewave.Matern(0.5, nu=1.5), modes=3)
+    kick = sewave.RandomData(lambda x, rng: 0.2 * rng.standard_normal() * x[0])
+    start = dict(u0=0.05 * field * x * (1 - x), v0=kick)
     return sewave.Problem(
         domain,
         sewave.Material(0, 1, rayleigh=(0.5, 0)),
         scalar=True,
         drift=lambda u, t: 0.5 + signal(t) * (ufl.sin(3 * x - t) if moving else t * ufl.exp(-t)),
         diffusion=lambda u, t: 0.2 * x,
-        u0=0.05 * field * x * (1 - x),
-        v0=sewave.RandomData(lambda x, rng: 0.2 * rng.standard_normal() * x[0]),
-        **options,
+        **start | options,
     )
 
 
@@ -220,10 +220,9 @@ def test_it_prints_saves_and_plots_its_curve(tmp_path):
 def both_methods(mesh=MPI.COMM_SELF, **options):
     folder = options.pop("folder", None)
     found = []
-    for name, extra in (
-        ("linear", {}),
-        ("cubic", {"extra_stress": lambda u, t: 0.01 * u.dx(0) ** 3}),
-    ):
+    # Random initial data make a spread mesh's ranks meet for each of thousands of samples.
+    cubic = dict(extra_stress=lambda u, t: 0.01 * u.dx(0) ** 3, u0=None, v0=None)
+    for name, extra in ("linear", {}), ("cubic", cubic):
         kept = {"checkpoint": f"{folder}/{name}"} if folder else {}
         risk = sewave.failure_probability(
             mixed(comm=mesh, **extra),

@@ -237,14 +237,23 @@ def test_two_jobs_on_one_folder_count_no_sample_twice(tmp_path):
     assert_same(found, expected)
 
 
+def saved(folder):
+    """Return the samples in the folder's parts, which a job may remove at any time."""
+    samples = set()
+    for file in folder.glob("*.npz"):
+        with suppress(FileNotFoundError), np.load(file) as part:
+            samples.update(part["samples"].tolist())
+    return samples
+
+
 @pytest.mark.slow
 def test_a_run_killed_ten_times_equals_the_uninterrupted_run(tmp_path):
     samples, folder, rng = 30_000, tmp_path / "parts", np.random.default_rng(0)
     for _ in range(10):
-        before, deadline = set(folder.glob("*.npz")), time.monotonic() + 120
+        before, deadline = saved(folder), time.monotonic() + 120
         job = start(rng.integers(1, 5), folder, samples)
-        while set(folder.glob("*.npz")) <= before and time.monotonic() < deadline:
-            time.sleep(0.005)
+        while saved(folder) <= before and time.monotonic() < deadline:
+            time.sleep(0.02)
         time.sleep(rng.uniform(0, 0.4))
         assert job.poll() is None, "the job ended before it could be killed"
         for file in tmp_path.glob("*.pid"):

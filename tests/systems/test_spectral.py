@@ -129,7 +129,7 @@ def test_each_lane_has_its_own_medium(scheme, beta):
 
 @slow
 def test_newtons_method_takes_each_lanes_own_medium(monkeypatch):
-    monkeypatch.setattr(chord, "_SLOWEST", 0.0)  # so that every lane is left to it
+    monkeypatch.setattr(chord, "SLOWEST", 0.0)  # so that every lane is left to it
     mesh = box([4])
     factor = ufl.exp(0.3 * sewave.RandomField(mesh, sewave.Matern(length=0.3)))
     problem = shaken(mesh, material_of("", mesh, factor), 2, True, drift=lambda u, t: -3e3 * u**3)
