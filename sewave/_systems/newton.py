@@ -150,9 +150,9 @@ class _Jacobian:
         self._fixed = own.data
         if self._form is not None:
             self._slope = fem.create_matrix(self._form)
-            pattern = self._slope.to_scipy(ghosted=True).tocoo()
-            self._local = pattern.col < layout.local_rows  # only other ranks fill the rest
-            found = constraint.entries(pattern.row[self._local], pattern.col[self._local])
+            slopes = self._slope.to_scipy(ghosted=True).tocoo()
+            self._local = slopes.col < layout.local_rows  # only other ranks fill the rest
+            found = constraint.entries(slopes.row[self._local], slopes.col[self._local])
             rows.append(found[0])
             columns.append(found[1])
             self._spread = found[2]
@@ -161,8 +161,15 @@ class _Jacobian:
         self.matrix = PETSc.Mat().create(layout.comm)
         self.matrix.setSizes((shape, shape), layout.components)
         self.matrix.setType("aij")
-        indices = (np.concatenate(each).astype(PETSc.IntType) for each in (rows, columns))
-        self.matrix.setPreallocationCOO(*indices)
+        self.matrix.setUp()
+
+        # Entries that share a place are summed here. Some of the rows are other ranks'.
+        width = self.matrix.getSize()[1]
+        keys = np.concatenate(rows).astype(np.int64) * width + np.concatenate(columns)
+        places, self._places = np.unique(keys, return_inverse=True)
+        filled, starts = np.unique(places // width, return_index=True)
+        pattern = np.r_[starts, len(places)], places % width, filled
+        self._starts, self._columns, self._rows = (each.astype(PETSc.IntType) for each in pattern)
 
     def add(self, u_rate: float, v_rate: float) -> None:
         """Add the slope at the symbols' present values."""
@@ -176,4 +183,8 @@ class _Jacobian:
         if self._form is not None:
             values = np.r_[values, self._spread @ self._slope.data[self._local]]
             self._slope.data[:] = 0.0
-        self.matrix.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
+        sums = np.bincount(self._places, values, len(self._columns))
+        if self.matrix.assembled:
+            self.matrix.zeroEntries()
+        self.matrix.setValuesIJV(self._starts, self._columns, sums, addv=True, rowmap=self._rows)
+        self.matrix.assemble()
