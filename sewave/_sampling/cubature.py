@@ -254,7 +254,8 @@ def _sparse_fit(matrix: Array, target: Array, tolerance: float) -> tuple[np.ndar
         chosen = np.union1d(chosen, best)
         columns = matrix[:, chosen] / sizes[chosen]
         orthogonal, square = np.linalg.qr(columns)
-        scaled = scipy.optimize.nnls(square, orthogonal.T @ target, maxiter=100 * len(chosen))[0]
+        # Not `nnls`, which in SciPy 1.15 can stop far from the least residual.
+        scaled = scipy.optimize.lsq_linear(square, orthogonal.T @ target, (0, np.inf), "bvls").x
         residual = target - columns @ scaled
         chosen, weights = chosen[scaled > 0], (scaled / sizes[chosen])[scaled > 0]
         if len(chosen) > _MOST_POINTS or np.linalg.norm(residual) > (1 - 1e-4) * before:

@@ -54,7 +54,8 @@ class Newton:
         configure(self._snes, self._options)
         # A thin part that bends is stretched by each Newton step, which raises the residual a great
         # deal and is undone by the next. A line search would cut those steps to a crawl.
-        self._searches = ["as configured"]
+        self._search = "as configured"
+        self._searches = [self._search]
         if equation.extra_stress is not None and not any("snes_" in name for name in options):
             self._searches = ["basic", "bt"]
             self._snes.setDivergenceTolerance(-1)
@@ -84,8 +85,9 @@ class Newton:
 
     def _solve(self, search: str) -> bool:
         """Solve one lane with a kind of line search, and tell whether that converged."""
-        if len(self._searches) > 1:
-            self._snes.getLineSearch().setType(search)
+        if search != self._search:
+            configure(self._snes, {"snes_linesearch_type": search})
+            self._search = search
         self._diagonal = self._linear_diagonal
         self._x.set(0.0)
         self._snes.solve(None, self._x)

@@ -320,7 +320,7 @@ def test_a_cubature_that_a_run_outgrows_is_reported():
         scalar=True,
         degree=2,
         basis=Modal(count=4),
-        drift=lambda u, t: 1 - u**3 - 100 * ufl.max_value(u - 0.8, 0),
+        drift=lambda u, t: ufl.sin(9 * t) - u**3 - 100 * ufl.max_value(u - 0.8, 0),
         v0=rare,
     )
     with pytest.warns(RuntimeWarning) as caught:
