@@ -10,6 +10,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -166,6 +167,9 @@ def main() -> None:
         "--devito", default=sys.executable, metavar="PYTHON", help="one that has it"
     )
     python = parser.parse_args().devito
+    warnings.filterwarnings(
+        "ignore", ".*a source's wavelet"
+    )  # of which two steps see only the start
     explicit = sewave.LaxWendroff()
     runs = {
         "leapfrog, 30 x 30, 900 steps": best(leapfrog),
@@ -185,7 +189,7 @@ def main() -> None:
             print(f"{name:40}{error(trace):8.2%}{set_up:11.3f}{each:13.4f}{baseline / each:10.1f}")
     extras = ["", "a random medium", "noise", "attenuation"]
     for precision in ("double", "single"):
-        turns = [[monte_carlo(200, precision, extra)[1] for extra in extras] for _ in range(3)]
+        turns = [[monte_carlo(200, precision, extra)[1] for extra in extras] for _ in range(6)]
         plain, *others = np.min(turns, axis=0)
         for extra, each in zip(extras[1:], others, strict=True):
             print(f"{precision}: with {extra} a sample takes {each / plain:.2f} times as long")

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+
 from sewave._base.checks import Array
 from sewave._linalg.vectors import NodalProduct, Terms, Vector
 from sewave._systems.inputs import Values
@@ -88,9 +90,19 @@ class State:
 
     def energies(self) -> tuple[Array, Array]:
         """Return the kinetic and the elastic energy of each lane."""
+        return self._energies
+
+    @cached_property
+    def _energies(self) -> tuple[Array, Array]:
         system = self.system
         kinetic = system.dots(self.v, self.product("mass", "v")) / 2
         return kinetic, system.dots(self.u, self.product(system.elastic, "u")) / 2
+
+    def finite(self) -> np.ndarray:
+        """Tell for each lane whether u and v are."""
+        if self.system.equation.spectral:  # which is bound by memory, and needs the energies anyway
+            return np.isfinite(np.add(*self._energies))
+        return np.isfinite(self.system.dots(self.u, self.v))
 
     @property
     def a(self) -> Array:

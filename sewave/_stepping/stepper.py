@@ -94,7 +94,7 @@ class Stepper:
                     if self.watch:
                         self.watch.see(now, step)
                     (self._first if step == 1 else self._later)(old, now, new)
-                    finite = np.isfinite(system.dots(new.u, new.v))
+                    finite = new.finite()
                 if not finite.all():
                     raise LaneFailure(int(finite.argmin()), "the solution is NaN or has overflowed")
                 if self.watch and step == self.steps:

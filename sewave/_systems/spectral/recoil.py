@@ -40,7 +40,10 @@ class Recoil:
         C = C * (free[:, :, None] & free[:, None])[:, None]
         M = np.einsum("nil,ij->nlij", mass.diagonal[rows], eye)
         blocks = np.linalg.solve(M + share * C, C @ np.linalg.inv(M))
-        self._blocks = np.ascontiguousarray(blocks.transpose(3, 0, 2, 1))  # column, node, row, lane
+        blocks = blocks.transpose(3, 0, 2, 1)  # column, node, row, lane
+        coupled = abs(blocks * (1 - eye)[:, None, :, None]).max(initial=0) > 0
+        self._blocks = np.ascontiguousarray(blocks, mass.diagonal.dtype) if coupled else None
+        self._diagonal = np.ascontiguousarray(np.einsum("inil->nil", blocks), mass.diagonal.dtype)
 
     def __call__(self, weight: float, batch: Array) -> None:
         layout = self._layout
@@ -53,5 +56,9 @@ class Recoil:
             forces = layout.summed(whole)[self._rows]
         if self._springs is not None:
             forces += self._springs * batch[self._rows]
-        change = sum(block * forces[:, j, None] for j, block in enumerate(self._blocks))
-        batch[self._rows] += weight * change
+        forces *= weight
+        if self._blocks is None:  # as on sides along the axes
+            forces *= self._diagonal
+        else:
+            forces = sum(block * forces[:, j, None] for j, block in enumerate(self._blocks))
+        batch[self._rows] = batch.take(self._rows, axis=0) + forces
