@@ -1,8 +1,8 @@
-"""What a small probability costs, and how far its standard error can be trusted, on one core.
+"""What a small probability costs, and how far its standard error can be trusted.
 
 python benchmarks/risk.py linear      a stress in a steel plate of 32,175 unknowns
 python benchmarks/risk.py cubic       a plate on a hardening foundation, on modes and in full
-python benchmarks/risk.py coverage [--seeds 100]
+mpirun -n 2 python benchmarks/risk.py coverage [--seeds 100]
 """
 
 import argparse
@@ -25,7 +25,7 @@ def plate(size: list[float], cells: list[int], cell: str) -> sewave.Domain:
     return sewave.Domain(mesh, boundaries={"root": lambda x: x[0] < 1e-9})
 
 
-def linear(steps: int, limit: float) -> None:
+def linear(steps: int = 5000, limit: float = 150.0) -> None:
     """Time whole calls on a new Problem, so that the probability pays for its own modes too."""
     domain = plate([0.6, 0.3, 0.02], [32, 16, 2], "tetrahedron")
     table = sewave.RandomSignal([(20, 0.01), (80, 0.04), (350, 0.04), (2000, 0.007)])
@@ -108,14 +108,17 @@ def oscillator(hardening: float) -> sewave.Problem:
 def coverage(seeds: int) -> None:
     """The references are from 2e7 plain samples, or from importance sampling to 0.5 %."""
     cases = [(0.0, 6.0, 0.1, 1.24e-7), (0.1, 3.8, 0.2, 3.40e-5)]
+    world = MPI.COMM_WORLD
     for hardening, limit, tolerance, reference in cases:
         problem, options = oscillator(hardening), {"receivers": [[0.5]], "tolerance": tolerance}
-        risks = [
-            sewave.failure_probability(
-                problem, 10.0, 500, {"u": limit}, scheme=sewave.Trapezoid(), seed=seed, **options
-            )
-            for seed in range(seeds)
+        options |= {"scheme": sewave.Trapezoid(), "comm": MPI.COMM_SELF}
+        own = [
+            sewave.failure_probability(problem, 10.0, 500, {"u": limit}, seed=seed, **options)
+            for seed in range(world.rank, seeds, world.size)
         ]
+        risks = world.allreduce(own)
+        if world.rank:
+            continue
         found, stderrs, runs = np.array([(r.probability, r.stderr, r.runs) for r in risks]).T
         print(
             f"{risks[0].method}: two standard errors cover {reference:g} for "
@@ -131,10 +134,10 @@ if __name__ == "__main__":
     parser.add_argument("job", choices=["linear", "cubic", "coverage"])
     parser.add_argument("--seeds", type=int, default=100)
     args = parser.parse_args()
-    print(vectors())
+    if args.job != "coverage":
+        print(vectors())
     if args.job == "linear":
-        linear(2000, 127.0)
-        linear(5000, 150.0)
+        linear()
     elif args.job == "cubic":
         cubic()
     else:
