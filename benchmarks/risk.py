@@ -106,8 +106,8 @@ def oscillator(hardening: float) -> sewave.Problem:
 
 
 def coverage(seeds: int) -> None:
-    """The references are from 2e7 plain samples, or from importance sampling to 0.5 %."""
-    cases = [(0.0, 6.0, 0.1, 1.24e-7), (0.1, 3.8, 0.2, 3.40e-5)]
+    """The references are from importance sampling to 0.5 %, and from 1e8 plain samples."""
+    cases = [(0.0, 6.0, 0.1, 1.24e-7), (0.1, 3.8, 0.2, 3.27e-5)]
     world = MPI.COMM_WORLD
     for hardening, limit, tolerance, reference in cases:
         problem, options = oscillator(hardening), {"receivers": [[0.5]], "tolerance": tolerance}
@@ -124,7 +124,8 @@ def coverage(seeds: int) -> None:
             f"{risks[0].method}: two standard errors cover {reference:g} for "
             f"{(abs(found - reference) <= 2 * stderrs).sum()} of {seeds} seeds. The mean is "
             f"{found.mean():.3g}, the scatter {found.std(ddof=1) / reference:.0%}, and the runs "
-            f"are {np.median(runs):.0f} in the median and {runs.max():.0f} at most.",
+            f"are {np.median(runs):.0f} in the median, {np.quantile(runs, 0.9):.0f} at the 90th "
+            f"percentile and {runs.max():.0f} at most.",
             flush=True,
         )
 
