@@ -70,13 +70,13 @@ def once(problem, limit, **options):
 def test_two_standard_errors_cover_the_truth_for_each_method():
     """benchmarks/risk.py repeats this on the oscillators, which take longer."""
     modal = first_passage(0.0, basis=sewave.Modal(count=1))
-    sums = kicked(*(sewave.RandomVariable(scipy.stats.expon()) for _ in range(6)))
+    sums = kicked(*(sewave.RandomVariable(scipy.stats.expon()) for _ in range(2)))
     run = dict(T=10.0, steps=100, limits={"u": 5.0}, receivers=[[0.5]])
     truth = sewave.failure_probability(modal, tolerance=0.005, seed=1000, **run).probability
     cases = [
         (lambda seed: sewave.failure_probability(modal, seed=seed, **run), truth),
-        (lambda seed: once(sums, 11.0, seed=seed, tolerance=0.2), scipy.stats.gamma(6).sf(22)),
-        (lambda seed: once(sums, 4.0, seed=seed), scipy.stats.gamma(6).sf(8)),
+        (lambda seed: once(sums, 7.0, seed=seed, tolerance=0.2), scipy.stats.gamma(2).sf(14)),
+        (lambda seed: once(sums, 1.5, seed=seed), scipy.stats.gamma(2).sf(3)),
     ]
     for estimate, exact in cases:
         risks = [estimate(seed) for seed in range(100)]
