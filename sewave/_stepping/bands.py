@@ -132,6 +132,16 @@ def _in_time(equation: Equation) -> Iterator[tuple[str, Callable[[Array], Array]
         yield "a load's formula in t", functools.partial(_at_times, node, time)
 
 
+def _amplitudes(inputs: Inputs, times: Array) -> Iterator[Array]:
+    """Yield the histories of the loads that are not random: formulas, wavelets and records."""
+    equation = inputs.equation
+    for _, function in _some(list(_in_time(equation))):
+        yield function(times)
+    for use in equation.clock.signals:
+        if isinstance(use.signal, Signal):
+            yield use.signal.evaluate(inputs.arguments(use, times))
+
+
 def _at_times(formula: Expr, time: Expr, times: Array) -> Array:
     return np.broadcast_to(evaluate([formula], {time: times})[0], times.shape)
 
@@ -140,13 +150,11 @@ def _warn_of_basis(system: ModalSystem, times: Array, warned: bool) -> None:
     equation, tau, cut_off = system.equation, times[1], system.projection.cut_off
     inputs, highest = system.operators.inputs, 0.0
     for use in equation.clock.signals:
-        arguments = inputs.arguments(use, times)
         if isinstance(use.signal, RandomSignal):
-            highest = max(highest, use.signal.band[1] * abs(np.diff(arguments)).max() / tau)
-        elif isinstance(use.signal, Signal):
-            highest = max(highest, _highest_frequency(use.signal.evaluate(arguments), tau))
-    for _, function in _some(list(_in_time(equation))):
-        highest = max(highest, _highest_frequency(function(times), tau))
+            rate = abs(np.diff(inputs.arguments(use, times))).max() / tau
+            highest = max(highest, use.signal.band[1] * rate)
+    for amplitude in _amplitudes(inputs, times):
+        highest = max(highest, _highest_frequency(amplitude, tau))
     warn_of_cut_off(cut_off, highest)
     if highest * tau * _MODAL_STEPS > 1 + 1e-6 and not warned:
         warn_of_run(
@@ -166,11 +174,7 @@ def warn_of_cut_off(cut_off: float, highest: float) -> None:
 
 
 def _warn_of_pulses_outside(equation: Equation, inputs: Inputs, times: Array) -> None:
-    amplitudes = [function(times) for _, function in _some(list(_in_time(equation)))]
-    for use in equation.clock.signals:
-        if isinstance(use.signal, Signal):
-            amplitudes.append(use.signal.evaluate(inputs.arguments(use, times)))
-    for amplitude in amplitudes:
+    for amplitude in _amplitudes(inputs, times):
         if np.ptp(amplitude) and not _stays(amplitude):  # or else the body picks the frequencies
             change = amplitude - amplitude[0]
             _warn_if_lossless(equation, *(_highest_frequency(change, times[1], s) for s in _BULK))
