@@ -221,7 +221,7 @@ def _pilot_states(pilot: Stepper, batch: Batch) -> tuple[list[Values], bool, boo
         for step, state in enumerate(pilot.run(batch)):
             if 2 * step >= pilot.steps:
                 late.append(state.u)
-            for lane, size in enumerate(state.energies()[1]):
+            for lane, size in enumerate(state.energies[1]):
                 key = step * _TIMES // (pilot.steps + 1), lane
                 if key not in largest or size > largest[key][0]:
                     largest[key] = size, state.values

@@ -108,7 +108,7 @@ class Recorder:
         start = checked = 0
         for step, state in enumerate(through(stepper.run(batch, draw))):
             with np.errstate(all="ignore"):
-                values[0, step], values[1, step] = state.energies()
+                values[0, step], values[1, step] = state.energies
                 for row, observer in enumerate(self._observers, built_in):
                     values[row, step] = observer(state)
             if self._receivers:

@@ -43,7 +43,7 @@ class CorrectionWatch:
         noise, slope = (square(state) for square in self._squares)
         self._sums = self._sums + np.array([noise, tau**2 / 3 * slope])
         with np.errstate(all="ignore"):
-            gains, ratios = slope / (2 * state.energies()[0]), self._sums[1] / self._sums[0]
+            gains, ratios = slope / (2 * state.energies[0]), self._sums[1] / self._sums[0]
         self._gain = max(self._gain, gains[np.isfinite(gains)].max(initial=0))
         ratio = math.sqrt(ratios[np.isfinite(ratios)].max(initial=0))
         if ratio > _LARGEST and not self._first_ratio and step >= min(_GRACE, self._steps):

@@ -88,12 +88,9 @@ class State:
             return [self.product("instant", field)]
         return [self.product(matrix, "u"), *(self.product(name, "lag") for name in self.lags)]
 
-    def energies(self) -> tuple[Array, Array]:
-        """Return the kinetic and the elastic energy of each lane."""
-        return self._energies
-
     @cached_property
-    def _energies(self) -> tuple[Array, Array]:
+    def energies(self) -> tuple[Array, Array]:
+        """The kinetic and the elastic energy of each lane."""
         system = self.system
         kinetic = system.dots(self.v, self.product("mass", "v")) / 2
         return kinetic, system.dots(self.u, self.product(system.elastic, "u")) / 2
@@ -101,7 +98,7 @@ class State:
     def finite(self) -> np.ndarray:
         """Tell for each lane whether u and v are."""
         if self.system.equation.spectral:  # which is bound by memory, and needs the energies anyway
-            return np.isfinite(np.add(*self._energies))
+            return np.isfinite(np.add(*self.energies))
         return np.isfinite(self.system.dots(self.u, self.v))
 
     @property
